@@ -1,0 +1,52 @@
+"""A label-free neural Poisson solver and a finite-volume reference solver for FEniCSx.
+
+The equation is −∇·(k∇u) + c u = f. Names load on first use, so that the finite-volume solver
+does not pay for torch, nor ``npsolver --help`` for anything.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from npsolver_fenics._runtime import require_dolfinx
+from npsolver_fenics.errors import AccuracyWarning, ConvergenceError
+
+if TYPE_CHECKING:
+    from npsolver_fenics.fv import Dirichlet, Neumann, PoissonProblem, Robin
+    from npsolver_fenics.mesh import TaggedMesh, read_mesh
+    from npsolver_fenics.surrogate import Surrogate
+
+__version__ = "0.1.0"
+__all__ = [
+    "AccuracyWarning",
+    "ConvergenceError",
+    "Dirichlet",
+    "Neumann",
+    "PoissonProblem",
+    "Robin",
+    "Surrogate",
+    "TaggedMesh",
+    "read_mesh",
+]
+
+_HOMES = {
+    "Dirichlet": "fv",
+    "Neumann": "fv",
+    "PoissonProblem": "fv",
+    "Robin": "fv",
+    "Surrogate": "surrogate",
+    "TaggedMesh": "mesh",
+    "read_mesh": "mesh",
+}
+
+require_dolfinx()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
