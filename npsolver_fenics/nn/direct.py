@@ -14,12 +14,16 @@ SIDE = 2 * math.pi
 
 
 class Layout(NamedTuple):
-    """What the paper's network for one task is told, beside positions and the source."""
+    """What the paper's network for one task is told, beside positions and the source.
+
+    It is not told the task's reaction, c = −ω².
+    """
 
     dimension: int = 2
     boundary_types: bool = False
     boundary_values: bool = False
     coefficient: bool = False
+    omega: float = 0.0
 
 
 LAYOUTS = {
@@ -29,7 +33,8 @@ LAYOUTS = {
     "cube": Layout(dimension=3, boundary_types=True),
     "plate": Layout(boundary_types=True, boundary_values=True),
     "variable-coefficient": Layout(coefficient=True),
-    "helmholtz": Layout(),
+    "helmholtz": Layout(omega=1.0),
+    "helmholtz-indefinite": Layout(omega=2.0),
 }
 
 _COSINES = 5
@@ -127,7 +132,7 @@ class DirectModel(nn.Module):
 def _feature_counts(task: str, enriched: bool) -> tuple[int, int]:
     if task not in LAYOUTS:
         raise ValueError(f"unknown task {task!r}; the paper's tasks are {', '.join(LAYOUTS)}")
-    d, types, values, coefficient = LAYOUTS[task]
+    d, types, values, coefficient, _ = LAYOUTS[task]
     interior, boundary = d + 1 + coefficient, d + 2 * types + values
     if enriched:
         interior += 2 * (2 + d + len(_DENSITY_SCALES) * (1 + d)) + 1 + 2 * _COSINES**d

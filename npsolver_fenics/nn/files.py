@@ -14,12 +14,14 @@ from torch import Tensor, nn
 
 from npsolver_fenics._files import written_whole
 from npsolver_fenics.nn.direct import DirectConfig, DirectModel
+from npsolver_fenics.nn.galerkin import GalerkinConfig, GalerkinModel
 
 FORMAT = 1
 
 _SHIPPED = Path(__file__).parents[1] / "weights"
 _KINDS: dict[str, tuple[type[nn.Module], type]] = {
     DirectModel.kind: (DirectModel, DirectConfig),
+    GalerkinModel.kind: (GalerkinModel, GalerkinConfig),
 }
 
 
@@ -48,17 +50,25 @@ def load_model(source: str | PathLike[str]) -> nn.Module:
             f"({', '.join(shipped_models()) or 'none is installed'})"
         )
     tensors, record = read_tensors(path, "weight file", FORMAT)
+    model: Any = rebuild_model(record, tensors, path)
+    model.provenance = str(record.get("provenance", ""))
+    return model
+
+
+def rebuild_model(
+    record: Mapping[str, Any], tensors: Mapping[str, Tensor], path: Path
+) -> nn.Module:
+    """The model that `describe` gave ``record`` for, with the weights read from ``path``."""
     if (kind := str(record.get("kind"))) not in _KINDS:
         raise ValueError(f"{path} holds a model of unknown kind {kind!r}: upgrade npsolver-fenics")
     _require_finite(tensors, str(path))
     model_type, config_type = _KINDS[kind]
     try:
         with torch.random.fork_rng(devices=[]):  # Loading must not use up the caller's stream.
-            model: Any = model_type(_rebuild(config_type, record["config"]))
+            model = model_type(_rebuild(config_type, record["config"]))
         if any(tensor.dtype == torch.float64 for tensor in tensors.values()):
             model.double()
         model.load_state_dict(tensors)
-        model.provenance = record["provenance"]
     except (AttributeError, KeyError, RuntimeError, TypeError, ValueError) as error:
         cause = " ".join(str(error).split())[:300]
         raise ValueError(f"{path} is damaged: its record does not fit ({cause})") from error

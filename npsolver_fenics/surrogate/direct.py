@@ -1,0 +1,138 @@
+"""Apply a direct model to a finite-volume problem of the task it was trained on."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from npsolver_fenics.errors import AccuracyWarning
+from npsolver_fenics.fv.conditions import BoundaryKind
+from npsolver_fenics.fv.system import FiniteVolumeSystem
+from npsolver_fenics.nn.direct import LAYOUTS, SIDE, DirectInputs, DirectModel
+
+_SLACK = 1e-5
+
+
+class DirectMap:
+    """Sources and boundary values to cell values, by one pass of a `DirectModel`. Serial only.
+
+    The map follows later changes of ``system``, once that has been updated.
+
+    Raises:
+        ValueError: If the problem is outside the model's task; the message says how.
+    """
+
+    def __init__(
+        self, model: DirectModel, system: FiniteVolumeSystem, device: torch.device | str
+    ) -> None:
+        self._model, self._system, self._task = model.to(device), system, model.config.task
+        self._require_task()
+
+    def __call__(self, sources: Tensor, boundary_values: Tensor | None = None) -> Tensor:
+        """Map sources (batch, n) to u (batch, n), of the same type and on the same device.
+
+        ``boundary_values`` (batch, nb) replace ``system.boundary.values``. The map is
+        differentiable in both, but not linear: data unlike the task's raise `AccuracyWarning`.
+        """
+        system, boundary = self._system, self._system.boundary
+        if self._versions != (system.operator_version, system.boundary_version):
+            self._require_task()
+        weight, d = self._model.backbone.head.weight, system.mesh.topology.dim
+
+        def shared(array: NDArray) -> Tensor:
+            return torch.tensor(array).to(weight)[None]
+
+        dirichlet = shared(boundary.kind == BoundaryKind.DIRICHLET)
+        values = shared(boundary.values) if boundary_values is None else boundary_values.to(weight)
+        self._check_data(sources.detach(), values.detach(), dirichlet)
+        u = self._model(
+            DirectInputs(
+                centroids=shared(system.centroids[:, :d]),
+                volumes=shared(system.volumes),
+                coefficients=shared(system.coefficient),
+                sources=sources.to(weight),
+                face_centroids=shared(boundary.centroids[:, :d]),
+                normals=shared(boundary.normals[:, :d]),
+                areas=shared(boundary.areas),
+                dirichlet=dirichlet,
+                values=values,
+            )
+        ).to(sources)
+        # The cells are equal, so this is the volume-weighted mean.
+        return u - u.mean(1, keepdim=True) if system.floating.any() else u
+
+    def _require_task(self) -> None:
+        for expected in _unmet(self._task, self._system):
+            raise self._refusal(expected)
+        self._versions = (self._system.operator_version, self._system.boundary_version)
+
+    def _check_data(self, sources: Tensor, values: Tensor, dirichlet: Tensor) -> None:
+        layout = LAYOUTS[self._task]
+        if (values * (1 - dirichlet * layout.boundary_values)).any():
+            raise self._refusal("zero boundary values and fluxes")
+        if layout.omega:
+            name, sizes = "total", sources.sum(1) * self._system.volumes[0]
+        elif self._task == "plate":
+            name, sizes = "mean", sources.mean(1)
+        else:
+            name, sizes = "peak", sources.abs().amax(1)
+        if len(unlike := sizes[(sizes < 0.4) | (sizes > 2)]):
+            self._warn(f"sources with a {name} near 1, not {unlike[0]:.3g}")
+        if (values.abs() > 5).any():
+            self._warn("boundary values between -5 and 5")
+
+    def _refusal(self, expected: str) -> ValueError:
+        return ValueError(
+            f"this direct model knows only the task {self._task!r}, which has {expected}; "
+            "the general weights (the default model) have no such limit"
+        )
+
+    def _warn(self, known: str) -> None:
+        warnings.warn(f"this direct model was trained on {known}", AccuracyWarning, stacklevel=5)
+
+
+def _unmet(task: str, system: FiniteVolumeSystem) -> Iterator[str]:
+    """What the task has and the problem has not. Later checks rely on the earlier ones."""
+    layout, boundary = LAYOUTS[task], system.boundary
+    d = layout.dimension
+    if system.comm.size > 1:
+        yield "its whole mesh on one process"
+    if system.mesh.topology.dim != d:
+        yield f"{d} dimensions"
+    x, normals = boundary.centroids[:, :d], boundary.normals[:, :d]
+    far = np.array([SIDE, SIDE / 2] if layout.omega else [SIDE] * d)
+    spacing = system.volumes[0] ** (1 / d)
+    # The lowest tips of the jagged edge may be lost to the grid.
+    if np.abs(x.max(0) - far).max() > _SLACK or np.abs(x.min(0)).max() > spacing + _SLACK:
+        yield "a domain that spans " + ("[0, 2π] × [0, π]" if layout.omega else f"[0, 2π]^{d}")
+    if np.ptp(system.volumes) > _SLACK * system.volumes[0] or np.ptp(boundary.areas) > _SLACK:
+        yield "a uniform grid"
+    if np.abs(system.reaction + layout.omega**2).max() > _SLACK:
+        yield f"the reaction c = {0 - layout.omega**2:g}"
+    if np.abs(np.log10(system.coefficient)).max() > 0.5 * layout.coefficient + _SLACK:
+        yield "a coefficient between 0.316 and 3.16" if layout.coefficient else "the coefficient 1"
+    if (boundary.kind == BoundaryKind.ROBIN).any():
+        yield "no Robin boundary"
+    dirichlet = boundary.kind == BoundaryKind.DIRICHLET
+    if boundary.values[~dirichlet | (not layout.boundary_values)].any():
+        yield "zero fluxes" if layout.boundary_values else "zero boundary values and fluxes"
+
+    inner = np.minimum(x, far - x).min(1) > _SLACK
+    if task == "cube":
+        if not inner.any() or (dirichlet != inner).any():
+            yield "a hole with u = 0, and insulated outer faces"
+    elif task == "plate":
+        if (dirichlet != (x[:, 1] < _SLACK)).any():
+            yield "Dirichlet values on the bottom side, and nowhere else"
+    elif task == "neumann" and dirichlet.any():
+        yield "no Dirichlet boundary"
+    elif task not in ("neumann", "random-bc") and not dirichlet.all():
+        yield "u = 0 on the whole boundary"
+    elif layout.omega:
+        if not inner.any() or x[inner, 1].max() > SIDE / 16 + spacing:
+            yield "a box with a jagged lower edge"
+    elif ((x - far / 2) * normals).sum(1).min() < 0.1 * SIDE - spacing:
+        yield "a square with only its corners cut away"

@@ -1,0 +1,91 @@
+"""Score a model on the test set of one of the paper's tasks, in the paper's metric."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import nn
+
+from npsolver_fenics.errors import AccuracyWarning
+from npsolver_fenics.training.cases import Case
+
+Scores = dict[str, dict[str, float]]
+
+
+def evaluate(
+    cases: Iterable[Case],
+    model: nn.Module | str | PathLike[str] | None = None,
+    *,
+    modes: int | None = None,
+    device: str | torch.device | None = None,
+) -> dict[str, Scores]:
+    """Mean errors in % of ``Surrogate(case.problem, model)`` against converged solves.
+
+    The result is indexed by "model" or "untrained" (the control of a Galerkin model), by a
+    measure of `relative_errors`, and by a category or "mean".
+    """
+    from npsolver_fenics import Surrogate
+    from npsolver_fenics.nn import load_model
+
+    if isinstance(model, str | PathLike) and model != "untrained":
+        model = load_model(model)
+    models: dict[str, Any] = {"model": model}
+    if model != "untrained" and getattr(model, "kind", None) != "direct":
+        models["untrained"] = "untrained"
+    errors: dict[str, list] = {name: [] for name in models}
+    with warnings.catch_warnings():
+        # The true errors are about to be measured, so the estimates would add nothing.
+        warnings.simplefilter("ignore", AccuracyWarning)
+        for case in cases:
+            surrogates = {
+                name: Surrogate(case.problem, each, modes=modes, device=device)
+                for name, each in models.items()
+            }
+            for draw in range(len(case.sources)):
+                case.select(draw)
+                reference = case.problem.solve().x.array.copy()
+                for name, surrogate in surrogates.items():
+                    prediction = surrogate.predict().x.array
+                    errors[name].append(
+                        (case.category, relative_errors(case, prediction, reference))
+                    )
+    return {name: mean_errors(rows) for name, rows in errors.items()}
+
+
+def relative_errors(case: Case, prediction: NDArray, reference: NDArray) -> dict[str, float]:
+    """The errors of one prediction, in %.
+
+    - ``error``: ‖û − u‖₂ / ‖u‖₂ over cell values. With no Dirichlet patch both have zero mean.
+    - ``pinned``: the same in the paper's gauge, where without a Dirichlet patch both are zero in
+      the first cell. Elsewhere it equals ``error``.
+    - ``peak``: |max û − max u| / |max u|.
+    """
+
+    def relative(difference: NDArray, u: NDArray) -> float:
+        return float(100 * np.linalg.norm(difference) / (np.linalg.norm(u) + 1e-8))
+
+    difference, first = prediction - reference, case.grid.by_position[0]
+    error = pinned = relative(difference, reference)
+    if case.problem.system.floating.any():
+        error = relative(difference - difference.mean(), reference - reference.mean())
+        pinned = relative(difference - difference[first], reference - reference[first])
+    peak = relative(prediction.max() - reference.max(), reference.max())
+    return {"error": error, "pinned": pinned, "peak": peak}
+
+
+def mean_errors(rows: Iterable[tuple[str, dict[str, float]]]) -> Scores:
+    """Average (category, errors) pairs for each measure: by category, and over all as "mean"."""
+    lists: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for category, errors in rows:
+        for measure, value in errors.items():
+            lists[measure][category].append(value)
+    return {
+        measure: {name: float(np.mean(values)) for name, values in groups.items()}
+        | {"mean": float(np.concatenate(list(groups.values())).mean())}
+        for measure, groups in lists.items()
+    }
