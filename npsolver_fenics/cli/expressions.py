@@ -1,0 +1,152 @@
+"""Arithmetic in x, y and z, as typed on the command line. The text is parsed, never run."""
+
+import ast
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 100
+
+_COORDINATES = {"x": 0, "y": 1, "z": 2}
+_CONSTANTS = {"pi": np.pi, "e": np.e}
+_OF_ONE_ARGUMENT = (
+    "sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh exp log log2 log10 sqrt abs sign "
+    "floor ceil"
+)
+# Each function with the number of its arguments; None stands for two or more.
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int | None]] = {
+    **{name: (getattr(np, name), 1) for name in _OF_ONE_ARGUMENT.split()},
+    "ln": (np.log, 1),
+    "atan2": (np.atan2, 2),
+    "pow": (np.power, 2),
+    "hypot": (lambda *values: reduce(np.hypot, values), None),
+    "min": (lambda *values: reduce(np.minimum, values), None),
+    "max": (lambda *values: reduce(np.maximum, values), None),
+    "where": (np.where, 3),
+}
+_OPERATORS: dict[type[ast.AST], np.ufunc] = {
+    ast.UAdd: np.positive,
+    ast.USub: np.negative,
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Mod: np.mod,
+    ast.Pow: np.power,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Not: np.logical_not,
+}
+# Replacing ^ in the text gives it the precedence of a power; the rest is what word processors type.
+_SPELLINGS = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "π": "pi"})
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A function of points ``x`` of shape (3, n), as DOLFINx passes them, with n finite values."""
+
+    text: str
+    tree: ast.expr
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        values = np.broadcast_to(_evaluate(self.tree, x), x.shape[1:]).copy()
+        if not np.isfinite(values).all():
+            point = ", ".join(f"{c:g}" for c in x[:, np.argmin(np.isfinite(values))])
+            raise ValueError(f"expression {self.text!r} is not finite at ({point})")
+        return values
+
+
+def parse_expressions(text: str) -> list[float | Expression]:
+    """Parse comma-separated expressions. One without x, y and z becomes a number."""
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"an expression may have {MAX_LENGTH} characters, not {len(text)}")
+    shown = text if len(text) <= 80 else f"{text[:77]}..."
+    try:
+        tree = _parse(text)
+        parts = tree.elts if isinstance(tree, ast.Tuple) else [tree]
+        return [_checked(shown, part) for part in parts]
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"expression {shown!r}: {error}") from None
+
+
+def _parse(text: str) -> ast.expr:
+    too_deep = ValueError(f"operations may be nested {MAX_DEPTH} deep at most")
+    if np.cumsum([(c == "(") - (c == ")") for c in text]).max(initial=0) > MAX_DEPTH:
+        raise too_deep
+    if "#" in text:
+        raise ValueError("'#' is not arithmetic")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            tree = ast.parse(" ".join(text.translate(_SPELLINGS).split()), mode="eval").body
+    except SyntaxError:
+        raise ValueError("not valid arithmetic; write, say, 2*sin(pi*x) + y^2") from None
+    except (RecursionError, MemoryError):
+        raise too_deep from None
+    level: list[ast.AST] = [tree]
+    for _ in range(MAX_DEPTH + 2):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    if level:
+        raise too_deep
+    return tree
+
+
+def _checked(text: str, tree: ast.expr) -> float | Expression:
+    # Evaluating on no points visits every node, and gives a scalar if no coordinate occurs.
+    value = _evaluate(tree, np.empty((3, 0)))
+    if value.ndim:
+        return Expression(text, tree)
+    if not np.isfinite(value):
+        raise ValueError(f"its value is {value}")
+    return float(value)
+
+
+def _evaluate(node: ast.expr, x: np.ndarray) -> np.ndarray:
+    # Every value is a float, so that 9^9^9 overflows at once instead of filling the memory.
+    with np.errstate(all="ignore"):
+        return np.asarray(_apply(node, x), dtype=np.float64)
+
+
+def _apply(node: ast.expr, x: np.ndarray) -> Any:
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number)
+        case ast.Name(id=name) if name in _COORDINATES:
+            return x[_COORDINATES[name]]
+        case ast.Name(id=name) if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        case ast.Name(id=name):
+            raise ValueError(f"unknown name {name!r}; the names are x, y, z, pi and e")
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_evaluate(operand, x))
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            return _OPERATORS[type(op)](_evaluate(left, x), _evaluate(right, x))
+        case ast.BoolOp(op, operands):
+            return reduce(_OPERATORS[type(op)], [_evaluate(operand, x) for operand in operands])
+        case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
+            sides = [_evaluate(side, x) for side in (left, *rest)]
+            holds = [_OPERATORS[type(op)](*sides[i : i + 2]) for i, op in enumerate(ops)]
+            return reduce(np.logical_and, holds)
+        case ast.Call(ast.Name(id=name), arguments, keywords=[]):
+            return _call(name, [_evaluate(argument, x) for argument in arguments])
+    raise ValueError(
+        f"{ast.unparse(node)!r} is not allowed; use numbers, x, y, z, + - * / % ^, < <= > >= "
+        "and functions such as sin(x)"
+    )
+
+
+def _call(name: str, arguments: list[np.ndarray]) -> Any:
+    if name not in _FUNCTIONS:
+        raise ValueError(f"unknown function {name!r}; the functions are {', '.join(_FUNCTIONS)}")
+    function, count = _FUNCTIONS[name]
+    if len(arguments) != (count or max(len(arguments), 2)):
+        raise ValueError(f"{name} takes {count or '2 or more'} argument(s), not {len(arguments)}")
+    return function(*arguments)

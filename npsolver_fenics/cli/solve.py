@@ -1,0 +1,213 @@
+"""Solve -div(k grad u) + c u = f on a mesh file. For example:
+
+  npsolver solve plate.msh --source 1 --dirichlet cooled=0 --out u.xdmf --plot u.png
+
+The surrogate gives a prediction with an estimate of its error; with --rtol it goes on
+to the converged solution. With --plot, PETSc solves too, and the two are compared.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import npsolver_fenics as nps
+from npsolver_fenics.cli import outputs
+from npsolver_fenics.cli.problem import Case, add_problem_arguments, build_case
+from npsolver_fenics.cli.report import duration, percent, print_json, print_table, stdout_kept_clear
+
+type _Report = dict[str, Any]
+type _Fields = dict[str, np.ndarray]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_problem_arguments(parser)
+    group = parser.add_argument_group("the solver")
+    group.add_argument(
+        "--method",
+        choices=["surrogate", "reference"],
+        default="surrogate",
+        help="the network (default), or a converged PETSc solve",
+    )
+    group.add_argument(
+        "--rtol", type=float, metavar="R", help="converge to this tolerance (reference: 1e-10)"
+    )
+    group.add_argument(
+        "--petsc",
+        action="append",
+        metavar="KEY[=VALUE]",
+        help="a PETSc option for the reference solve, such as pc_type=lu",
+    )
+    add_surrogate_arguments(parser)
+    add_result_arguments(parser)
+
+
+def add_surrogate_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add --model, --modes and --device, which are the keywords of `Surrogate`."""
+    group = parser.add_argument_group("the surrogate")
+    group.add_argument("--model", metavar="NAME", help="a shipped name, a file, or 'untrained'")
+    group.add_argument("--modes", type=int, metavar="M", help="basis size (default: by the mesh)")
+    group.add_argument("--device", metavar="D", help="cpu or cuda (default: cuda if present)")
+
+
+def add_result_arguments(parser: argparse.ArgumentParser, plot: str | None = None) -> None:
+    group = parser.add_argument_group("results")
+    group.add_argument("--out", type=Path, metavar="FILE", help="save u for ParaView: .xdmf, .vtu")
+    picture = "save a picture: .png, .pdf, .svg, .jpg" + (f" (default: {plot})" if plot else "")
+    group.add_argument("--plot", type=Path, default=plot, metavar="FILE", help=picture)
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    _check(arguments)
+    with stdout_kept_clear():
+        case = build_case(arguments, _petsc_options(arguments))
+        solve = _by_reference if arguments.method == "reference" else _by_surrogate
+        report, fields = solve(case.problem, arguments)
+        report = {"method": arguments.method, **_statistics(case), **report}
+        _save(case.problem, arguments, report, fields)
+    if arguments.json:
+        print_json(report)
+    else:
+        print_table(_rows(report, [file for file in (arguments.out, arguments.plot) if file]))
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    if arguments.rtol is not None and not 0 < arguments.rtol < 1:
+        raise ValueError(f"--rtol must lie between 0 and 1, not {arguments.rtol:g}")
+    for name in ("model", "modes"):
+        if arguments.method == "reference" and getattr(arguments, name) is not None:
+            raise ValueError(f"--{name} is for the surrogate, not for --method reference")
+    outputs.check_output(arguments.out, outputs.SOLUTION_FORMATS, arguments.mesh)
+    outputs.check_output(arguments.plot, outputs.PICTURE_FORMATS, arguments.mesh)
+
+
+def _petsc_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    pairs = (text.partition("=") for text in arguments.petsc or [])
+    options = {key.strip().lstrip("-"): value or None for key, _, value in pairs}
+    if "" in options:
+        raise ValueError("--petsc takes KEY[=VALUE], such as pc_type=lu")
+    if arguments.method == "reference" and arguments.rtol is not None:
+        options["ksp_rtol"] = arguments.rtol
+    return options
+
+
+def _by_reference(problem: nps.PoissonProblem, _: argparse.Namespace) -> tuple[_Report, _Fields]:
+    seconds = {"reference": _timed(problem.solve)}
+    report = {"converged": True, "residual": problem.residual, "seconds": seconds}
+    return report, {"reference": problem.u.x.array}
+
+
+def _by_surrogate(
+    problem: nps.PoissonProblem, arguments: argparse.Namespace
+) -> tuple[_Report, _Fields]:
+    from npsolver_fenics.surrogate import Surrogate, relative_error
+
+    start = time.perf_counter()
+    fast = Surrogate(problem, arguments.model, modes=arguments.modes, device=arguments.device)
+    fast.predict()
+    seconds = {"surrogate": time.perf_counter() - start}
+    fields = {"prediction": problem.u.x.array.copy()}
+    report = {"converged": False, "modes": fast.modes, "estimated_error": fast.estimate_error()}
+    if arguments.plot:
+        seconds["surrogate_again"] = _timed(fast.predict)
+        for name in ("reference", "reference_again"):
+            problem.u.x.array[:] = 0
+            seconds[name] = _timed(problem.solve)
+        fields["reference"] = problem.u.x.array.copy()
+        report["error"] = relative_error(problem, fields["prediction"], fields["reference"])
+    problem.u.x.array[:] = fields["prediction"]
+    if arguments.rtol is not None:
+        seconds["convergence"] = _timed(lambda: fast.solve(arguments.rtol))
+        report |= {"converged": True, "residual": _residual(problem)}
+    return report | {"seconds": seconds}, fields
+
+
+def _timed(call: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def _residual(problem: nps.PoissonProblem) -> float:
+    """‖b − A u‖ / ‖b‖, or ‖A u‖ if b = 0."""
+    b = problem.b
+    residual = b.duplicate()
+    problem.A.mult(problem.u.x.petsc_vec, residual)
+    residual.axpy(-1, b)
+    norm = residual.norm()
+    residual.destroy()
+    return norm / (b.norm() or 1)
+
+
+def _statistics(case: Case) -> _Report:
+    problem, comm, volumes = case.problem, case.tagged.mesh.comm, case.problem.system.volumes
+    u = problem.u.x.array[: len(volumes)]
+    return {
+        "cells": comm.allreduce(len(u)),
+        "min": min(comm.allgather(float(u.min(initial=np.inf)))),
+        "max": max(comm.allgather(float(u.max(initial=-np.inf)))),
+        "mean": comm.allreduce(float(u @ volumes)) / comm.allreduce(float(volumes.sum())),
+        "outflow": {where: problem.outflow(facets) for where, facets in case.boundaries.items()},
+    }
+
+
+def _save(
+    problem: nps.PoissonProblem, arguments: argparse.Namespace, report: _Report, fields: _Fields
+) -> None:
+    # Neither file appears until both are written.
+    with ExitStack() as stack:
+        if arguments.out:
+            path = stack.enter_context(outputs.written_together(arguments.out))
+            outputs.write_solution(path, problem.u)
+        if arguments.plot:
+            path = stack.enter_context(outputs.written_together(arguments.plot))
+            _plot(
+                path, problem, f"{arguments.mesh.name}, {report['cells']:,} cells", report, fields
+            )
+
+
+def _plot(
+    path: Path, problem: nps.PoissonProblem, title: str, report: _Report, fields: _Fields
+) -> None:
+    from npsolver_fenics.cli.plots import Panel, plot_fields
+
+    source = Panel("Source f", problem.system.source, "inferno")
+    reference = Panel("Reference u (PETSc, converged)", fields["reference"], scale="u")
+    panels = [source, reference]
+    if "prediction" in fields:
+        prediction = Panel("Prediction (surrogate)", fields["prediction"], scale="u")
+        label = f"Prediction − reference (error {percent(report['error'])})"
+        error = Panel(label, prediction.values - reference.values, "RdBu_r", signed=True)
+        panels = [source, prediction, reference, error]
+    plot_fields(path, problem.u.function_space.mesh, panels, title)
+
+
+def _rows(report: _Report, files: list[Path]) -> list[tuple[str, object]]:
+    state = "a prediction, not a converged solve"
+    if report["converged"]:
+        state = f"converged, relative residual {report['residual']:.1e}"
+    rows: list[tuple[str, object]] = [
+        ("cells", f"{report['cells']:,}"),
+        ("method", f"{report['method']}: {state}"),
+        ("u", "min {min:.7g}, max {max:.7g}, mean {mean:.7g}".format(**report)),
+        *((f"outflow {where}", f"{flow:.7g}") for where, flow in report["outflow"].items()),
+    ]
+    note = " (of the prediction, before convergence)" if report["converged"] else ""
+    for key, label in {"estimated_error": "estimated error", "error": "true error"}.items():
+        if key in report:
+            rows.append((label, percent(report[key]) + note))
+    times = {name: duration(seconds) for name, seconds in report["seconds"].items()}
+    for name in ("surrogate", "reference"):
+        if name in times:
+            again = f", then {times[f'{name}_again']} a solve" if f"{name}_again" in times else ""
+            rows.append((f"{name} time", f"{times[name]} with set-up{again}"))
+    if "convergence" in times:
+        rows.append(("time to converge", times["convergence"]))
+    return rows + [("saved", file) for file in files]
