@@ -1,0 +1,120 @@
+"""The Poisson problem as users meet it."""
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from petsc4py import PETSc
+
+from npsolver_fenics.fv.conditions import Condition, Dirichlet, Neumann, Robin, Where
+from npsolver_fenics.fv.outflow import interior_outflow
+from npsolver_fenics.fv.solver import Solver
+from npsolver_fenics.fv.system import FiniteVolumeSystem
+from npsolver_fenics.fv.values import Value
+
+
+class PoissonProblem:
+    """−∇·(k∇u) + c u = f by cell-centred finite volumes. Construction and all calls are collective.
+
+    Each value is a number, a callable of `x` with shape (3, points), a `Constant`, a `Function` or
+    a UFL expression. A change to a `Constant` or `Function` takes effect at the next call; a
+    callable is evaluated once. The PETSc objects live as long as anything refers to them.
+
+    Args:
+        mesh: Of intervals, triangles, quadrilaterals, tetrahedra or hexahedra; ghosts are optional.
+        source: f.
+        bcs: `Dirichlet`, `Neumann` and `Robin` conditions. The rest of the boundary is insulated.
+        coefficient: k > 0.
+        reaction: c, of either sign.
+        petsc_options: Options for `solver`, which override its defaults.
+        petsc_options_prefix: The prefix of `solver`, for options on PETSc's command line.
+
+    Attributes:
+        residual: ‖b − A u‖/‖b‖ of the last converged solve, or None before the first.
+        system: The arrays and matrices behind the problem, for use within this package.
+
+    Raises:
+        ValueError: If the data or the mesh are unsound, or no steady solution exists.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        source: Value,
+        *,
+        bcs: Iterable[Condition] = (),
+        coefficient: Value = 1.0,
+        reaction: Value = 0.0,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        self._bcs = (bcs,) if isinstance(bcs, Dirichlet | Neumann | Robin) else tuple(bcs or ())
+        self.system = FiniteVolumeSystem(
+            mesh, source, bcs=self._bcs, coefficient=coefficient, reaction=reaction
+        )
+        self._u = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="u")
+        self._options, self._prefix = dict(petsc_options or {}), petsc_options_prefix
+        self.residual: float | None = None
+
+    @property
+    def A(self) -> PETSc.Mat:
+        """The operator, in DG0 order. A row is the cell's balance, not divided by its volume."""
+        return self.system.A
+
+    @property
+    def b(self) -> PETSc.Vec:
+        """The right-hand side, with any small imbalance of a floating piece taken out."""
+        return self.system.b
+
+    @property
+    def u(self) -> fem.Function:
+        """The DG0 function that holds the solution."""
+        return self._u
+
+    @property
+    def bcs(self) -> tuple[Condition, ...]:
+        """The conditions."""
+        return self._bcs
+
+    @property
+    def solver(self) -> PETSc.KSP:
+        """The KSP of `solve`, created on first use."""
+        return self._solver.ksp
+
+    def solve(self) -> fem.Function:
+        """Solve to the KSP's tolerance, by default 1e-10, and return `u`.
+
+        A piece of the domain with no Dirichlet, Robin or reaction term gets zero mean.
+
+        Raises:
+            ConvergenceError: If the tolerance is not reached. `u` is then left as it was.
+        """
+        self.system.update()
+        owned = self._u.x.array[: len(self.system.volumes)]
+        owned[:], self.residual = self._solver.solve(owned)
+        self._u.x.scatter_forward()
+        return self._u
+
+    def outflow(self, where: Where) -> float:
+        """−∫ k ∂u/∂n over the facets `where`, for whatever `u` holds; the same on every rank.
+
+        On the boundary n points outward. Where interior facets divide the domain, n points out of
+        a part that they enclose, or else along the axis on which the parts lie furthest apart.
+        Where they do not, it points up the axis that they mostly face.
+        """
+        system = self.system
+        system.update()
+        exterior, interior = system.boundary.select(where, "outflow")
+        u = self._u.x.array[: len(system.volumes)]
+        total = system.operator.boundary_outflow(u)[exterior].sum()
+        if system.comm.allreduce(len(interior) > 0, MPI.LOR):
+            total += interior_outflow(system, u, interior)
+        return float(system.comm.allreduce(total))
+
+    @cached_property
+    def _solver(self) -> Solver:
+        return Solver(self.system, self._options, self._prefix)

@@ -1,0 +1,182 @@
+"""The converged solve of a finite-volume system."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from npsolver_fenics.errors import ConvergenceError
+from npsolver_fenics.fv.conditions import BoundaryKind
+from npsolver_fenics.fv.geometry import Floats
+from npsolver_fenics.fv.layout import multiply
+from npsolver_fenics.fv.system import FiniteVolumeSystem
+
+_Reason = PETSc.KSP.ConvergedReason
+_REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
+_ROUNDS = 4
+_prefixes = (f"npsolver_fv_{number}_" for number in count())
+
+
+class Solver:
+    """A KSP for the system, set up again only when its operator changes. Calls are collective."""
+
+    def __init__(
+        self, system: FiniteVolumeSystem, options: Mapping[str, Any], prefix: str | None
+    ) -> None:
+        self._system = system
+        self._options = {key.lstrip("-"): value for key, value in options.items()}
+        self.ksp = PETSc.KSP().create(system.comm)
+        self.ksp.setOptionsPrefix(prefix or next(_prefixes))
+        self.ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=1000)
+        self._defaults: dict[str, Any] = {}
+        self._built_for: tuple[int, bool] | None = None
+        self._prepare()
+
+    def solve(self, guess: Floats) -> tuple[Floats, float]:
+        """The owned entries of u, and ‖b − A u‖/‖b‖. `guess` counts only if the KSP asks for one.
+
+        Raises:
+            ConvergenceError: If the KSP fails, or the true residual does not bear it out.
+        """
+        self._prepare()
+        system = self._system
+        levels, load = self._split_levels()
+        full, scale = system.b.norm(), self._norm(load)
+        x = guess - levels if self.ksp.getInitialGuessNonzero() else np.zeros(len(load))
+        with self._options_in_force():
+            residual = self._refine(x, load, min(full, scale) or scale)
+        return system.remove_means(x + levels), residual / (full or 1.0)
+
+    def _split_levels(self) -> tuple[Floats, Floats]:
+        """The constant per piece that balances its load, and the load that is then left.
+
+        Solving for the rest keeps an offset such as 300 K from eating into the tolerance.
+        """
+        system, b = self._system, self._system.b.array_r
+        if not system.definite:
+            return np.zeros(len(b)), b
+        held = system.boundary.kind != BoundaryKind.NEUMANN
+        # A times ones, without the rounding of the interior fluxes.
+        response = system.volumes * system.reaction + multiply(system.boundary_matrix, held)
+        totals = np.where(system.floating, np.inf, system.piece_sums(response))
+        levels = (system.piece_sums(b) / totals)[system.pieces]
+        return levels, self._in_range(b - levels * response)
+
+    def _refine(self, x: Floats, load: Floats, scale: float) -> float:
+        """Solve into `x`, and return the norm of the true residual.
+
+        The KSP's preconditioned norm follows the error, however much k jumps. Where the true
+        residual lags behind it, further rounds close the gap, down to what rounding allows.
+        """
+        ksp, A = self.ksp, self._system.A
+        rtol, atol, _, _ = ksp.getTolerances()
+        step, rhs = A.createVecs()
+        diagonal, warm = A.getDiagonal().array_r.copy(), ksp.getInitialGuessNonzero()
+        rhs.array[:], step.array[:], x[:], steps = load, x, 0.0, 0
+        try:
+            for _ in range(_ROUNDS):
+                ksp.solve(rhs, step)
+                steps += ksp.getIterationNumber()
+                ksp.setIterationNumber(steps)
+                reason = ksp.getConvergedReason()
+                x += step.array_r
+                rhs.array[:] = self._in_range(load - multiply(A, x))
+                residual = rhs.norm()
+                if reason < 0:
+                    break
+                # Near a resonance x is huge and so is its rounding: that is no solution.
+                rounding = min(8 * np.finfo(float).eps * self._norm(diagonal * x), 0.01 * scale)
+                if residual <= max(rtol * scale, atol, rounding):
+                    return residual
+                if atol > 0 and reason == _Reason.CONVERGED_ATOL:
+                    return residual
+                ksp.setInitialGuessNonzero(False)
+                ksp.setTolerances(rtol=min(0.1, 0.3 * max(rtol * scale, rounding) / residual))
+        finally:
+            ksp.setTolerances(rtol=rtol)
+            ksp.setInitialGuessNonzero(warm)
+        hint = "" if self._system.definite else "; the negative reaction may be at a resonance"
+        raise ConvergenceError(
+            f"the solve did not converge: {ksp.getType()} with {ksp.getPC().getType()} stopped "
+            f"after {steps} iterations ({_REASONS.get(reason, 'no further progress')}) at a "
+            f"relative residual of {residual / scale:.2g}, against {rtol:g}{hint}"
+        )
+
+    def _prepare(self) -> None:
+        system, ksp = self._system, self.ksp
+        if (defaults := _default_options(system)) != self._defaults:
+            self._defaults = defaults
+            with self._options_in_force():
+                ksp.setFromOptions()
+        # A factorisation of T alone would solve another problem.
+        exact = ksp.getType() == "preonly" or ksp.getPC().getType() in ("lu", "svd", "redundant")
+        if self._built_for != (system.operator_version, exact):
+            if self._built_for is not None:
+                ksp.getPC().reset()
+            ksp.setOperators(system.A, self._pinned(system.A if exact else system.T))
+            self._built_for = system.operator_version, exact
+
+    def _pinned(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """`matrix`, with one cell of each floating piece tied to zero so that it has an inverse.
+
+        A balanced load sends nothing through the tie, so the inverse solves the true system.
+        """
+        system = self._system
+        if not system.floating.any():
+            return matrix
+        first = np.full(len(system.floating), np.iinfo(np.int64).max)
+        rows = np.arange(*matrix.getOwnershipRange())
+        np.minimum.at(first, system.pieces, rows)
+        system.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+        ties, pinned = system.T.getDiagonal(), matrix.copy()
+        with ties as weights:
+            weights[weights == 0] = 1.0  # a piece of one cell
+            weights *= np.isin(rows, first[system.floating])
+        pinned.setDiagonal(ties, PETSc.InsertMode.ADD_VALUES)
+        return pinned
+
+    def _in_range(self, load: Floats) -> Floats:
+        """`load` without the imbalance that rounding leaves on floating pieces."""
+        system = self._system
+        if not system.floating.any():
+            return load
+        return system.volumes * system.remove_means(load / system.volumes)
+
+    def _norm(self, values: Floats) -> float:
+        return float(np.sqrt(self._system.comm.allreduce(values @ values)))
+
+    @contextmanager
+    def _options_in_force(self) -> Iterator[None]:
+        """Hold the options in PETSc's database: multigrid reads some only when it is set up."""
+        database = PETSc.Options(self.ksp.getOptionsPrefix())
+        options = {key: value for key, value in self._defaults.items() if key not in database}
+        options |= self._options
+        for key, value in options.items():
+            database[key] = value
+        try:
+            yield
+        except PETSc.Error as error:
+            if not self._options:
+                raise
+            cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
+            raise ValueError(f"PETSc failed with petsc_options={self._options}: {cause}") from error
+        finally:
+            for key in options:
+                del database[key]
+
+
+def _default_options(system: FiniteVolumeSystem) -> dict[str, Any]:
+    symmetric = system.A is system.T and system.definite
+    options: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_gmres_restart": 100}
+    if system.definite:
+        return options | {"pc_type": "gamg"}
+    # Multigrid fails on an indefinite operator, and PETSc's own LU does not pivot.
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return options | {"pc_type": "lu", "pc_factor_mat_solver_type": package}
+    return options | {"pc_type": "redundant"}
