@@ -1,54 +1,162 @@
-"""Read gmsh models and .msh files through gmsh's own API."""
+"""Read gmsh's models, scripts and mesh files.
 
-import shutil
+gmsh runs any file it does not recognise as a script, and NAME.opt if that lies beside NAME. So it
+is only ever given a file in a private folder, under a name of our choosing. It reads that in a
+process of its own, because it crashes on some damaged files, and because reading changes the
+bounding box of a session, and with it the sizes of the user's next mesh.
+"""
+
+import functools
+import json
+import re
+import subprocess
+import sys
 import tempfile
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from npsolver_fenics.mesh._arrays import SHAPES, Label, RawMesh
+from npsolver_fenics.mesh import _gmsh_api
+from npsolver_fenics.mesh._arrays import SHAPES, Indices, Label, RawMesh
+from npsolver_fenics.mesh._cell_data import add_cell_data
+from npsolver_fenics.mesh._source import Source
 
 _SHAPES = {(shape.dim, shape.corners): name for name, shape in SHAPES.items()}
+_SAVED_ONLY_GROUPS = "Once there are physical groups, gmsh saves nothing outside them."
 
 
 def read_model(model: Any) -> RawMesh:
-    tags, x, _ = model.mesh.getNodes(returnParametricCoord=False)
-    order = np.argsort(tags)
-    tags = tags[order]
-    raw = RawMesh(x.reshape(-1, 3)[order])
-    for dim, entity in model.getEntities():
-        labels = [
-            Label(model.getPhysicalName(dim, tag) or None, int(tag))
-            for tag in model.getPhysicalGroupsForEntity(dim, entity)
-        ]
-        for kind, elements, nodes in zip(*model.mesh.getElements(dim, entity), strict=True):
-            corners = model.mesh.getElementProperties(kind)[5]
-            rows = np.arange(len(elements))
-            nodes = np.searchsorted(tags, nodes).reshape(len(elements), -1)
-            raw.add(_SHAPES[dim, corners], nodes, dict.fromkeys(labels, rows))
+    """The mesh of the current model of the user's own session, which is only looked at."""
+    import gmsh
+
+    if not gmsh.isInitialized():
+        raise ValueError("gmsh is not initialized: read the model before gmsh.finalize()")
+    listing, arrays = _gmsh_api.model_contents(model)
+    if not listing["blocks"]:
+        raise ValueError("it has no mesh yet: call gmsh.model.mesh.generate first")
+    return _raw_mesh(listing, arrays)
+
+
+def read_msh(source: Source) -> RawMesh:
+    data = source.data
+    version = re.match(rb"\$MeshFormat\s+(\d)", data)
+    if version is None and not data.startswith(b"$NOD"):
+        raise ValueError("its $MeshFormat section gives no version")
+    has_cells = b"$EndElements" in data or b"$ENDELM" in data
+    if not has_cells or not data[data.rfind(b"$") :].upper().startswith(b"$END"):
+        raise ValueError("it is cut short: its elements are missing, or a section has no end")
+    old_format = version is None or int(version[1]) < 3
+    run = _run_gmsh_once if len(data) < 500_000 else _run_gmsh
+    listing, arrays = run(data, ".msh", old_format)
+    raw = _raw_mesh(listing, arrays)
+    grouped = any(block.groups for block in raw.blocks)
+    if raw.dim == 2 and grouped and any(dim == 3 for dim, _ in listing["unmeshed"]):
+        raise ValueError(
+            f"it has the surfaces of a volume but no 3D cells. {_SAVED_ONLY_GROUPS} Mesh in 3D, "
+            "and add a Physical Volume or set Mesh.SaveAll = 1; to solve on the surface itself, "
+            "delete the volume"
+        )
+    if raw.dim == 2 and grouped and old_format and _is_curved(raw):
+        raw.warn(f"The file has a curved surface and no volume cells. {_SAVED_ONLY_GROUPS}")
     return raw
 
 
-def read_msh(path: Path) -> RawMesh:
-    import gmsh
+def read_geo(source: Source) -> RawMesh:
+    """Run a script that the user named, and mesh its model."""
+    if not source.is_text:
+        raise ValueError("it is not a text file, so it is no gmsh script")
+    script = source.data
+    if re.search(rb"\b(Include|Merge|ShapeFromFile|CurrentDir\w*)\b", script):
+        # Run from its own folder, the script finds the files that it names.
+        script = f'Include "{source.path.absolute()}";\n'.encode()
+    return _raw_mesh(*_run_gmsh(script, ".geo"))
 
-    with path.open("rb") as file:
-        if not file.read(64).startswith(b"$MeshFormat"):
-            raise ValueError("it is not a gmsh mesh")
-    own = not gmsh.isInitialized()
-    if own:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-    current, terminal = gmsh.model.getCurrent(), gmsh.option.getNumber("General.Terminal")
-    gmsh.option.setNumber("General.Terminal", 0)
-    gmsh.model.add("npsolver")
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            gmsh.merge(str(shutil.copyfile(path, Path(folder, "mesh.msh"))))
-        return read_model(gmsh.model)
-    finally:
-        gmsh.model.remove()
-        gmsh.model.setCurrent(current)
-        gmsh.option.setNumber("General.Terminal", terminal)
-        if own:
-            gmsh.finalize()
+
+def read_salome(source: Source) -> RawMesh:
+    """Read MED or I-DEAS UNV."""
+    return _raw_mesh(*_run_gmsh(source.data, source.suffix))
+
+
+def _run_gmsh(data: bytes, suffix: str, tags_per_element: bool = False) -> _gmsh_api.Contents:
+    if find_spec("gmsh") is None:
+        raise ImportError("this mesh needs gmsh's Python module: pip install gmsh")
+    with tempfile.TemporaryDirectory() as folder:
+        copy, result = Path(folder, f"mesh{suffix}"), Path(folder, "result.npz")
+        copy.write_bytes(data)
+        words = [sys.executable, "-P", _gmsh_api.__file__, copy, tags_per_element, result]
+        child = subprocess.run(list(map(str, words)), stdin=subprocess.DEVNULL, capture_output=True)
+        if child.returncode < 0:
+            raise ValueError(
+                f"it is damaged, or too large: gmsh died of signal {-child.returncode}"
+            )
+        if child.returncode > 0:
+            last_words = child.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+            raise ValueError(f"gmsh stopped with status {child.returncode}. {last_words}".strip())
+        if not result.exists():
+            raise ValueError("it ends gmsh before the mesh can be read: remove its Exit command")
+        with np.load(result, allow_pickle=False) as stored:
+            arrays = dict(stored)
+    listing = json.loads(arrays.pop("listing").item().replace(str(copy), "the file"))
+    if "error" in listing:
+        raise ValueError(f"gmsh reports: {listing['error']}")
+    return listing, arrays
+
+
+# Starting gmsh takes far longer than reading a small mesh, which a loop may do again and again.
+_run_gmsh_once = functools.lru_cache(maxsize=32)(_run_gmsh)
+
+
+def _raw_mesh(listing: dict[str, Any], arrays: dict[str, np.ndarray]) -> RawMesh:
+    order = np.argsort(arrays["node tags"])
+    tags = arrays["node tags"][order]
+    raw = RawMesh(arrays["points"][order])
+    for warning in listing["warnings"][:3]:
+        raw.warn(f"gmsh warns: {warning}")
+    for index, block in enumerate(listing["blocks"]):
+        if (block["dim"], block["corners"]) not in _SHAPES:
+            raise ValueError(f"it has elements of type {block['type']}, which are not supported")
+        nodes = _positions(tags, arrays[f"nodes {index}"])
+        labels = [Label(name or None, tag) for name, tag in block["groups"]]
+        groups = dict.fromkeys(labels, np.arange(len(nodes)))
+        raw.add(_SHAPES[block["dim"], block["corners"]], nodes, groups)
+
+    fields = {}
+    for index, name in enumerate(listing["fields"]):
+        elements, values = arrays[f"field {index}"]
+        order = np.argsort(elements)
+        elements, values = elements[order], np.append(values[order], 0)
+        fields[name] = [
+            values[_positions(elements, arrays[f"elements {block}"])]
+            for block in range(len(raw.blocks))
+        ]
+    add_cell_data(raw, fields)
+
+    empty = [tag for dim, tag in listing["unmeshed"] if dim == raw.dim >= 2]
+    if empty:
+        kind = "surfaces" if raw.dim == 2 else "volumes"
+        note = f"The model's {kind} {empty} have no cells."
+        if any(block["groups"] for block in listing["blocks"]):
+            raw.warn(f"{note} {_SAVED_ONLY_GROUPS}")
+        else:
+            raw.notes.append(note)
+    return raw
+
+
+def _positions(ordered: np.ndarray, wanted: np.ndarray) -> Indices:
+    """Where each wanted number stands among the ordered ones, or -1."""
+    if len(ordered) == 0:
+        return np.full(wanted.shape, -1)
+    if ordered[-1] - ordered[0] == len(ordered) - 1:
+        found = wanted.astype(np.int64) - int(ordered[0])
+    else:
+        found = np.searchsorted(ordered, wanted)
+    found = found.clip(0, len(ordered) - 1)
+    return np.where(ordered[found] == wanted, found, -1)
+
+
+def _is_curved(raw: RawMesh) -> bool:
+    x = np.nan_to_num(raw.points - raw.points[0], posinf=0, neginf=0)
+    spread = np.linalg.eigvalsh(x.T @ x)
+    return bool(spread[0] > 1e-10 * spread[2])

@@ -1,27 +1,144 @@
 """Choose the reader for a source, and share its result among the ranks."""
 
 import os
+import re
+import tempfile
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from npsolver_fenics._collective import raise_together
-from npsolver_fenics.mesh import _gmsh
+from npsolver_fenics.mesh import _gmsh, _meshio
+from npsolver_fenics.mesh._abaqus import read_abaqus
+from npsolver_fenics.mesh._arrays import CleanMesh, Points, RawMesh
 from npsolver_fenics.mesh._clean import clean
+from npsolver_fenics.mesh._source import Source
+from npsolver_fenics.mesh._tag_files import add_tags, companions
 from npsolver_fenics.mesh._tagged import TaggedMesh
+from npsolver_fenics.mesh._xdmf import read_xdmf
+
+type PathName = str | os.PathLike[str]
+
+# What a file says it is wins over what it is called.
+_SIGNATURES = {
+    "gmsh": rb"\$MeshFormat\s|\$NOD\s",
+    "vtk": rb"# vtk DataFile",
+    "vtu": rb"(?:<[!?][^>]*>\s*)*<VTKFile",
+    "xdmf": rb"(?:<[!?][^>]*>\s*)*<Xdmf",
+    "medit": rb"(?:#.*\n\s*)*MeshVersionFormatted",
+}
 
 
-def read_mesh(source: Any, comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
-    """Read a mesh file or a live gmsh model. Collective."""
-    arrays, notes, alerts = None, [], []
+def read_mesh(
+    source: PathName | Any,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    tags: PathName | Iterable[PathName] | None = None,
+) -> TaggedMesh:
+    """Read a mesh with its groups on rank 0, and distribute it over `comm`. Collective.
+
+    Args:
+        source: A mesh file, a .geo script (which is run), or `gmsh.model` once it is meshed.
+        comm: The ranks that share the mesh.
+        tags: Files with more groups for the same mesh. For an XDMF mesh the default is those
+            beside it with names like mesh_facets.xdmf; pass () to read none.
+
+    Raises:
+        OSError: A file is missing or cannot be read.
+        ValueError: A file is damaged or no mesh, or its cells cannot be solved on.
+
+    A change that bears on the solution, such as straightened cells, also gives a UserWarning.
+    """
+    arrays, notes, alerts = None, list[str](), list[str]()
     with raise_together(comm):
         if comm.rank == 0:
-            is_path = isinstance(source, str | os.PathLike)
-            raw = _gmsh.read_msh(Path(source)) if is_path else _gmsh.read_model(source)
-            arrays, notes, alerts = clean(raw), raw.notes, raw.warnings
+            arrays, notes, alerts = _load(source, tags)
     tagged = TaggedMesh(comm, arrays, notes)
     for alert in comm.bcast(alerts):
         warnings.warn(alert, stacklevel=2)
     return tagged
+
+
+def _load(
+    source: PathName | Any, tags: PathName | Iterable[PathName] | None
+) -> tuple[CleanMesh, list[str], list[str]]:
+    path = _as_path(source) if isinstance(source, str | os.PathLike) else None
+    if path is None and not hasattr(source, "getPhysicalGroups"):
+        raise TypeError(f"read_mesh takes a path or gmsh.model, not {type(source).__name__}")
+    try:
+        raw = _gmsh.read_model(source) if path is None else _read_file(path)
+        if tags is not None:
+            for name in [tags] if isinstance(tags, str | os.PathLike) else tags:
+                _add_tag_file(raw, _as_path(name))
+        elif path is not None and path.suffix.lower() in (".xdmf", ".xmf") and raw.dim >= 2:
+            for other in companions(path):
+                try:
+                    _add_tag_file(raw, other)
+                except (ValueError, OSError) as error:
+                    raw.warn(f"{other.name} was left aside: {error}.")
+        return clean(raw), raw.notes, raw.warnings
+    except ValueError as error:
+        raise ValueError(f"cannot read {path or 'the gmsh model'}: {error}") from error
+
+
+def _as_path(name: PathName) -> Path:
+    path = Path(name).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(f"there is no mesh file {path}")
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder, not a mesh file")
+    return path
+
+
+def _add_tag_file(raw: RawMesh, path: Path) -> None:
+    try:
+        tags = _read_file(path, raw.points)
+    except ValueError as error:
+        raise ValueError(f"as for its tags in {path.name}, {error}") from error
+    add_tags(raw, tags, path.stem)
+    raw.notes.append(f"Groups were also read from {path.name}.")
+
+
+def _read_file(path: Path, points: Points | None = None) -> RawMesh:
+    with tempfile.TemporaryDirectory() as folder:
+        source = Source(path, Path(folder))
+        source.data = re.sub(rb"\A\$Comments\s.*?\$EndComments\s+", b"", source.data, flags=re.S)
+        match _format_of(source):
+            case "gmsh":
+                raw = _gmsh.read_msh(source)
+            case "geo":
+                raw = _gmsh.read_geo(source)
+            case "salome":
+                raw = _gmsh.read_salome(source)
+            case "xdmf":
+                raw = read_xdmf(source, points)
+            case "abaqus":
+                raw = read_abaqus(source)
+            case other:
+                raw = _meshio.read_other(source, other)
+    if any(not (label.name or "").isascii() for block in raw.blocks for label in block.groups):
+        for warning in source.warnings:
+            raw.warn(warning)
+    return raw
+
+
+def _format_of(source: Source) -> str:
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, source.data):
+            return name
+    if source.path.suffix.lower() in (".geo", ".geo_unrolled"):
+        return "geo"
+    if source.data.startswith(b"version https://git-lfs"):
+        raise ValueError("it is a Git LFS pointer: fetch the mesh with git lfs pull")
+    if source.suffix == ".msh" and not source.data.startswith(b"("):  # Fluent's files do
+        raise ValueError("it is not a gmsh mesh: it does not begin with $MeshFormat")
+    if source.suffix in (".step", ".stp", ".iges", ".igs", ".brep"):
+        raise ValueError("it is a CAD model: mesh it first, or Merge it in a .geo script")
+    known = _meshio.formats() | {".med": "salome", ".unv": "salome"}
+    if source.suffix not in known:
+        suffixes = " ".join(sorted({*known, ".geo"}))
+        raise ValueError(f"its format is not known. Mesh files end in one of: {suffixes}")
+    return known[source.suffix]

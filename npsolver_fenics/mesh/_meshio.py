@@ -1,0 +1,160 @@
+"""Read the formats that meshio knows, without its printing, exiting or silent omissions."""
+
+import io
+import re
+import shutil
+import warnings
+from contextlib import redirect_stderr, redirect_stdout
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from npsolver_fenics.mesh._arrays import Indices, Label, RawMesh
+from npsolver_fenics.mesh._cell_data import add_cell_data
+from npsolver_fenics.mesh._source import Source
+
+_SHAPES = {
+    "vertex": "point",
+    "line": "interval",
+    "curve": "interval",
+    "triangle": "triangle",
+    "quad": "quadrilateral",
+    "quadrilateral": "quadrilateral",
+    "tetra": "tetrahedron",
+    "tetrahedron": "tetrahedron",
+    "pyramid": "pyramid",
+    "wedge": "prism",
+    "hexahedron": "hexahedron",
+}
+_POLYGONS = {3: "triangle", 4: "quadrilateral"}
+# These readers wait for ever at the end of a file that is cut short. Each takes an open file.
+_WAIT_AT_END = {
+    "ansys": "rb",
+    "mdpa": "rb",
+    "nastran": "r",
+    "off": "r",
+    "ply": "rb",
+    "tecplot": "r",
+}
+
+
+def formats() -> dict[str, str]:
+    """meshio's format for each suffix that it reads."""
+    import meshio
+
+    known = meshio.extension_to_filetypes
+    return {suffix: names[0] for suffix, names in known.items() if suffix != ".svg"}
+
+
+def read_other(source: Source, format_name: str) -> RawMesh:
+    data, remarks = source.data, []
+    if format_name == "medit" and source.is_text:
+        # Version 1 would be rounded to float32, and meshio wants each count on its own line.
+        data = re.sub(rb"MeshVersionFormatted\s+[0-4]", b"MeshVersionFormatted 2", data, count=1)
+        data = re.sub(rb"\n[ \t]*([A-Z][A-Za-z]+)\s+(\d+)[ \t]*(?=\n)", rb"\n\1\n\2", data)
+        data = data.replace(b"MeshVersionFormatted\n", b"MeshVersionFormatted ")
+    suffix = source.suffix if format_name != "medit" or not source.is_text else ".mesh"
+    if format_name == "ugrid":
+        suffix = "".join(source.path.suffixes[-2:])  # it names the byte order
+    copy = source.private_copy(suffix, data)
+    if format_name == "tetgen":
+        for part in (".node", ".ele"):
+            text = Source(source.path.with_suffix(part), source.folder).data
+            if not re.search(rb"(?m)^\s*\d", text):
+                raise ValueError(f"its {part} file holds no numbers")
+            source.private_copy(part, text)
+    if format_name == "dolfin-xml":
+        for part in source.path.parent.iterdir():
+            if part.name == f"{source.path.stem}_physical_region.xml":
+                shutil.copyfile(part, source.folder / "mesh_physical_region.xml")
+            elif part.name == f"{source.path.stem}_facet_region.xml":
+                remarks.append(
+                    f"{part.name} was left aside: only legacy DOLFIN can place its tags."
+                )
+    if format_name == "vtu" and len(re.findall(rb"<Piece\b", data)) > 1:
+        raise ValueError("it has several pieces: merge them first (in ParaView: Clean to Grid)")
+    mesh, printed = parse(copy, format_name)
+    raw = raw_mesh(mesh)
+    for remark in remarks:
+        raw.warn(remark)
+    if printed:
+        raw.warn(f"meshio warns: {printed}")
+    return raw
+
+
+def parse(path: Path, format_name: str) -> tuple[Any, str]:
+    """The meshio.Mesh in a file, and whatever meshio printed on the way."""
+    reader = import_module(f"meshio.{format_name.removesuffix('-xml')}").read
+    output = io.StringIO()
+    try:
+        with redirect_stdout(output), redirect_stderr(output), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if format_name in _WAIT_AT_END:
+                with _open_impatiently(path, _WAIT_AT_END[format_name]) as file:
+                    mesh = reader(file)
+            else:
+                mesh = reader(str(path))
+    except ImportError as error:
+        message = f"reading {format_name} files needs {error.name}: pip install {error.name}"
+        raise ImportError(message) from error
+    except Exception as error:  # a damaged file can trip a parser anywhere
+        detail = f"{type(error).__name__}: {error}".removesuffix(": ")[:200]
+        message = f"it is cut short, damaged or not a {format_name} mesh (meshio: {detail})"
+        raise ValueError(message) from error
+    printed = " ".join(output.getvalue().replace("Warning:", "").split())
+    if "cannot handle" in printed:
+        raise ValueError(f"some of its cells would be lost. {printed[:200]}")
+    return mesh, printed[:300]
+
+
+def raw_mesh(mesh: Any) -> RawMesh:
+    """A meshio.Mesh's elements, with groups from its sets and its cell data."""
+    raw = RawMesh(mesh.points)
+    sets = {name: rows for name, rows in mesh.cell_sets.items() if not name.startswith("gmsh:")}
+    filled = [index for index, block in enumerate(mesh.cells) if len(block.data)]
+    for index in filled:
+        groups: dict[Label, Indices] = {
+            Label(name, None): np.asarray(rows[index], dtype=np.int64)
+            for name, rows in sets.items()
+            if index < len(rows) and rows[index] is not None and len(rows[index])
+        }
+        raw.add(shape_of(mesh.cells[index]), np.asarray(mesh.cells[index].data), groups)
+    fields = {
+        name: [np.asarray(arrays[index]) for index in filled]
+        for name, arrays in mesh.cell_data.items()
+    }
+    names = {
+        (int(entry[1]), int(entry[0])): name
+        for name, entry in mesh.field_data.items()
+        if np.shape(entry) == (2,) and np.asarray(entry).dtype.kind in "iu"
+    }
+    add_cell_data(raw, fields, names)
+    raw.node_sets = {Label(name, None): np.asarray(rows) for name, rows in mesh.point_sets.items()}
+    return raw
+
+
+def shape_of(block: Any) -> str:
+    kind = block.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
+    shape = _POLYGONS.get(np.shape(block.data)[1]) if kind == "polygon" else _SHAPES.get(kind)
+    if shape is None:
+        raise ValueError(f"it has cells of type {block.type}: split them into simplices first")
+    return shape
+
+
+def _open_impatiently(path: Path, mode: str) -> Any:
+    """Open a file that raises EOFError if it is read again and again at its end."""
+
+    class Impatient(io.FileIO):
+        misses = 0
+
+        def readinto(self, buffer: Any) -> int | None:
+            count = super().readinto(buffer)
+            self.misses = 0 if count else self.misses + 1
+            if self.misses > 100:
+                raise EOFError("the file ends too soon")
+            return count
+
+    file = io.BufferedReader(Impatient(path))
+    return file if mode == "rb" else io.TextIOWrapper(file, encoding="utf-8")
