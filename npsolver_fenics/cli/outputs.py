@@ -8,6 +8,7 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
+from xml.etree import ElementTree
 
 from mpi4py import MPI
 
@@ -30,8 +31,10 @@ def check_output(path: Path | None, formats: Collection[str], mesh: Path | None 
     if path.suffix.lower() not in formats:
         raise ValueError(f"cannot write {path}: its name must end in one of {', '.join(formats)}")
     with raise_together(MPI.COMM_WORLD):
+        # On every rank, as this imports DOLFINx, and starting PETSc is collective.
+        inputs = _files_of_mesh(mesh.expanduser()) if mesh else []
         if MPI.COMM_WORLD.rank == 0:
-            _check_files(path, _files_of_mesh(mesh.expanduser()) if mesh else [])
+            _check_files(path, inputs)
 
 
 def _check_files(path: Path, inputs: list[Path]) -> None:
@@ -92,6 +95,27 @@ def _write_xdmf(path: Path, u: Function) -> None:
             file.write_function(u)
     except RuntimeError as error:
         raise OSError(f"cannot write {path.name}: {error}") from error
+    mesh.comm.barrier()
+    with raise_together(mesh.comm):
+        if mesh.comm.rank == 0:
+            _make_one_grid(path)
+
+
+def _make_one_grid(path: Path) -> None:
+    """Put the field into the mesh's grid, and declare double precision.
+
+    DOLFINx writes a time series that links to the mesh, on which VTK's older XDMF reader crashes.
+    It states no precision either, so readers round to float32.
+    """
+    tree = ElementTree.parse(path)
+    (domain,) = tree.getroot()
+    grid, series = domain
+    grid.extend(list(series.iter("Attribute")))
+    domain.remove(series)
+    for item in grid.iter("DataItem"):
+        item.set("Precision", "8")
+    ElementTree.indent(tree)
+    tree.write(path, encoding="utf-8", xml_declaration=True)
 
 
 def _write_vtu(path: Path, u: Function) -> None:

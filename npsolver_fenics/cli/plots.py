@@ -1,22 +1,24 @@
-"""Pictures of cell fields: flat meshes in their own plane, solids with a corner cut away."""
+"""Pictures of cell fields, side by side."""
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import basix
 import numpy as np
 from dolfinx.mesh import Mesh
+from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from npsolver_fenics._collective import raise_together
 from npsolver_fenics.cli.gather import GatheredMesh, gather
+from npsolver_fenics.cli.views import Layer, view_of
 
-_AROUND_QUADRILATERAL = [0, 1, 3, 2]
+_TOWARDS_LIGHT = np.array([0.3, -0.5, 0.8])
 _MOST_POLYGONS_WITH_EDGES = 3000
 
 
@@ -46,42 +48,62 @@ def plot_fields(
 
 def draw(whole: GatheredMesh, panels: Sequence[Panel], title: str = "") -> Figure:
     """The figure behind `plot_fields`. Panel i shows ``whole.values[i]``."""
-    polygons, owners, labels = _visible_polygons(whole)
-    low, high = polygons.min(axis=(0, 1)), polygons.max(axis=(0, 1))
-    in_space = len(labels) == 3
+    view = view_of(whole)
+    corners = np.concatenate(
+        [layer.polygons.reshape(-1, len(view.labels)) for layer in view.layers]
+    )
+    low, high = corners.min(axis=0), corners.max(axis=0)
+    in_space = len(view.labels) == 3
     aspect = 0.85 if in_space else (high - low)[1] / (high - low)[0]
     columns = 1 if aspect < 0.3 else len(panels) if aspect > 2 else min(len(panels), 2)
     rows = -(-len(panels) // columns)
-    width = 9.0 if aspect < 0.3 else 1.8 if aspect > 2 else 4.2
+    width = 9.0 if aspect < 0.3 else 2.4 if aspect > 2 else 4.2
     height = float(np.clip(width * aspect, 0.9, 6.0))
     size = (columns * (width + 1.5), rows * (height + 0.8) + 0.4)
     figure = Figure(figsize=size, layout="constrained" if in_space else "compressed")
-    figure.suptitle(title, parse_math=False)
+    figure.suptitle(", ".join(filter(None, [title, view.remark])), parse_math=False)
 
+    axes: Any
     for index, panel in enumerate(panels):
-        axes: Any = figure.add_subplot(
-            rows, columns, index + 1, projection="3d" if in_space else None
-        )
-        shape = (Poly3DCollection if in_space else PolyCollection)(polygons, rasterized=True)
-        shape.set(array=whole.values[index][owners], cmap=panel.colours)
-        shape.set_clim(*_limits(whole.values, panels, index))
-        if len(polygons) <= _MOST_POLYGONS_WITH_EDGES:
-            shape.set(edgecolor=(0, 0, 0, 0.25), linewidth=0.2)
-        else:
-            shape.set(linewidth=0, antialiased=False)
-        axes.add_collection(shape, autolim=False)
-        for name, label, *limits in zip("xyz", labels, low, high, strict=False):
-            axes.set(**{f"{name}label": label, f"{name}lim": limits})
-            getattr(axes, f"{name}axis").set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         if in_space:
-            axes.set_box_aspect(np.maximum(high - low, (high - low).max() / 20), zoom=0.9)
+            axes = figure.add_subplot(rows, columns, index + 1, projection="3d")
+            axes.computed_zorder = False
+            axes.set_box_aspect(np.maximum(high - low, (high - low).max() / 40), zoom=0.9)
         else:
+            axes = figure.add_subplot(rows, columns, index + 1, facecolor="0.85")
             # Beyond these proportions a true-to-scale picture is a line.
-            axes.set(aspect="equal" if 1 / 40 < aspect < 40 else "auto", facecolor="0.85")
+            axes.set_aspect("equal" if 1 / 40 < aspect < 40 else "auto")
+        scale = ScalarMappable(Normalize(*_limits(whole.values, panels, index)), panel.colours)
+        for layer in view.layers:
+            colours = scale.to_rgba(whole.values[index][layer.cells])
+            axes.add_collection(_painted(layer, np.asarray(colours)), autolim=False)
+        for name, label, start, end in zip("xyz", view.labels, low, high, strict=False):
+            axes.set(**{f"{name}label": label, f"{name}lim": (start, end)})
+            ticks = max(1, round(4 * (end - start) / (high - low).max())) if in_space else 4
+            prune: Any = "lower" if in_space and name == "y" else None  # it would meet x's last
+            locator = MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=1, prune=prune)
+            getattr(axes, f"{name}axis").set_major_locator(locator)
         axes.set_title(panel.title, parse_math=False)
-        bar = {"shrink": 0.7, "pad": 0.08} if in_space else {"aspect": 6 * height}
-        figure.colorbar(shape, ax=axes, **bar)  # type: ignore[arg-type]
+        if in_space:
+            figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.08)
+        else:
+            figure.colorbar(scale, ax=axes, aspect=6 * height)
     return figure
+
+
+def _painted(layer: Layer, colours: np.ndarray) -> PolyCollection:
+    polygons = layer.polygons
+    if layer.shaded:
+        normals = np.cross(polygons[:, 1] - polygons[:, 0], polygons[:, 2] - polygons[:, 0])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + np.finfo(float).tiny
+        colours[:, :3] *= 0.6 + 0.3 * np.abs(normals @ _TOWARDS_LIGHT)[:, None]
+    kind = PolyCollection if polygons.shape[2] == 2 else Poly3DCollection
+    shape = kind(polygons, facecolors=colours, rasterized=True)
+    if len(polygons) <= _MOST_POLYGONS_WITH_EDGES:
+        shape.set(edgecolor=colours * [0.7, 0.7, 0.7, 1], linewidth=0.25)
+    else:
+        shape.set(linewidth=0, antialiased=False)
+    return shape
 
 
 def _limits(values: np.ndarray, panels: Sequence[Panel], index: int) -> tuple[float, float]:
@@ -95,46 +117,3 @@ def _limits(values: np.ndarray, panels: Sequence[Panel], index: int) -> tuple[fl
         margin = 0.1 * abs(high) or 1.0
         return low - margin, high + margin
     return low, high
-
-
-def _visible_polygons(whole: GatheredMesh) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """Polygons (n, corners, 2 or 3), the cell that colours each, and the axes' labels."""
-    topology = basix.topology(whole.cell_type)
-    is_solid = len(topology) == 4
-    faces, owners = whole.cells, np.arange(len(whole.cells))
-    if is_solid:
-        owners = np.flatnonzero(~_cut_away(whole.points[whole.cells].mean(axis=1)))
-        faces = np.concatenate(whole.cells[owners][:, topology[2]])
-        _, first, uses = np.unique(np.sort(faces), axis=0, return_index=True, return_counts=True)
-        exposed = first[uses == 1]
-        faces, owners = faces[exposed], owners[exposed // len(topology[2])]
-    if faces.shape[1] == 4:
-        faces = faces[:, _AROUND_QUADRILATERAL]
-    points, labels = (whole.points, list("xyz")) if is_solid else _in_own_plane(whole.points)
-    return points[faces], owners, labels
-
-
-def _cut_away(midpoints: np.ndarray) -> np.ndarray:
-    """The cells of the octant that faces Matplotlib's camera."""
-    middle = (midpoints.min(axis=0) + midpoints.max(axis=0)) / 2
-    return ((midpoints - middle) * [1, -1, 1] > 0).all(axis=1)
-
-
-def _in_own_plane(points: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Coordinates that keep lengths: two if the points lie in a plane, else the original three."""
-    extent = np.ptp(points, axis=0)
-    varies = extent > 1e-9 * extent.max()
-    if varies.sum() == 2:
-        return points[:, varies], [name for name, kept in zip("xyz", varies, strict=True) if kept]
-    centred = points - points.mean(axis=0)
-    _, spread, directions = np.linalg.svd(centred, full_matrices=False)
-    if spread[2] > 1e-6 * spread[0]:
-        return points, list("xyz")
-    # Project the axis that lies closest to the plane, so that the picture is not turned at random.
-    normal = directions[2]
-    axis = np.argmin(np.abs(normal))
-    first = np.eye(3)[axis] - normal[axis] * normal
-    frame = np.array([first, np.cross(normal, first)]) / np.linalg.norm(first)
-    frame[1] *= np.sign(frame[1, np.argmax(np.abs(frame[1]))])
-    labels = [f"along ({', '.join(f'{c:g}' for c in row.round(2) + 0)})" for row in frame]
-    return points @ frame.T, labels
