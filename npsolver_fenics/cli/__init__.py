@@ -26,6 +26,8 @@ COMMANDS = {
     "demo": "solve a plate with holes by the network and by PETSc, and draw both",
     "solve": "solve a Poisson problem on a mesh file",
     "info": "describe a mesh file: cells, groups, extent and quality",
+    "train": "train a network, without labels",
+    "evaluate": "measure a network's error against converged solutions",
 }
 
 _MISTAKES = (ValueError, OSError, ImportError, FloatingPointError, MemoryError, ConvergenceError)

@@ -97,7 +97,7 @@ def _painted(layer: Layer, colours: np.ndarray) -> PolyCollection:
         normals = np.cross(polygons[:, 1] - polygons[:, 0], polygons[:, 2] - polygons[:, 0])
         normals /= np.linalg.norm(normals, axis=1, keepdims=True) + np.finfo(float).tiny
         colours[:, :3] *= 0.6 + 0.3 * np.abs(normals @ _TOWARDS_LIGHT)[:, None]
-    kind = PolyCollection if polygons.shape[2] == 2 else Poly3DCollection
+    kind: Any = PolyCollection if polygons.shape[2] == 2 else Poly3DCollection
     shape = kind(polygons, facecolors=colours, rasterized=True)
     if len(polygons) <= _MOST_POLYGONS_WITH_EDGES:
         shape.set(edgecolor=colours * [0.7, 0.7, 0.7, 1], linewidth=0.25)

@@ -90,11 +90,14 @@ def build_case(
     ]
     tagged = load_mesh(arguments)
     boundaries = {where: tagged.facets(where) for _, where, _ in conditions}
+    data = {name: _field(tagged, name, pieces) for name, pieces in fields.items()}
     problem = nps.PoissonProblem(
         tagged.mesh,
+        data["source"],
         bcs=[getattr(nps, kind)(boundaries[where], *values) for kind, where, values in conditions],
-        petsc_options=dict(petsc_options) if petsc_options else None,
-        **{name: _field(tagged, name, pieces) for name, pieces in fields.items()},
+        coefficient=data["coefficient"],
+        reaction=data["reaction"],
+        petsc_options=petsc_options,
     )
     return Case(tagged, problem, boundaries)
 

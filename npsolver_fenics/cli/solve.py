@@ -114,18 +114,18 @@ def _by_surrogate(
     fast.predict()
     seconds = {"surrogate": time.perf_counter() - start}
     fields = {"prediction": problem.u.x.array.copy()}
-    report = {"converged": False, "modes": fast.modes, "estimated_error": fast.estimate_error()}
+    estimate = fast.estimate_error()
+    report: _Report = {"converged": False, "modes": fast.modes, "estimated_error": estimate}
     if arguments.plot:
         seconds["surrogate_again"] = _timed(fast.predict)
         for name in ("reference", "reference_again"):
-            problem.u.x.array[:] = 0
             seconds[name] = _timed(problem.solve)
         fields["reference"] = problem.u.x.array.copy()
         report["error"] = relative_error(problem, fields["prediction"], fields["reference"])
     problem.u.x.array[:] = fields["prediction"]
     if arguments.rtol is not None:
         seconds["convergence"] = _timed(lambda: fast.solve(arguments.rtol))
-        report |= {"converged": True, "residual": _residual(problem)}
+        report |= {"converged": True, "residual": fast.residual}
     return report | {"seconds": seconds}, fields
 
 
@@ -133,17 +133,6 @@ def _timed(call: Callable[[], object]) -> float:
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
-
-
-def _residual(problem: nps.PoissonProblem) -> float:
-    """‖b − A u‖ / ‖b‖, or ‖A u‖ if b = 0."""
-    b = problem.b
-    residual = b.duplicate()
-    problem.A.mult(problem.u.x.petsc_vec, residual)
-    residual.axpy(-1, b)
-    norm = residual.norm()
-    residual.destroy()
-    return norm / (b.norm() or 1)
 
 
 def _statistics(case: Case) -> _Report:
