@@ -5,7 +5,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from npsolver_fenics.errors import AccuracyWarning
@@ -37,30 +36,14 @@ class DirectMap:
         ``boundary_values`` (batch, nb) replace ``system.boundary.values``. The map is
         differentiable in both, but not linear: data unlike the task's raise `AccuracyWarning`.
         """
-        system, boundary = self._system, self._system.boundary
+        system, weight = self._system, self._model.backbone.head.weight
         if self._versions != (system.operator_version, system.boundary_version):
             self._require_task()
-        weight, d = self._model.backbone.head.weight, system.mesh.topology.dim
-
-        def shared(array: NDArray) -> Tensor:
-            return torch.tensor(array).to(weight)[None]
-
-        dirichlet = shared(boundary.kind == BoundaryKind.DIRICHLET)
-        values = shared(boundary.values) if boundary_values is None else boundary_values.to(weight)
-        self._check_data(sources.detach(), values.detach(), dirichlet)
-        u = self._model(
-            DirectInputs(
-                centroids=shared(system.centroids[:, :d]),
-                volumes=shared(system.volumes),
-                coefficients=shared(system.coefficient),
-                sources=sources.to(weight),
-                face_centroids=shared(boundary.centroids[:, :d]),
-                normals=shared(boundary.normals[:, :d]),
-                areas=shared(boundary.areas),
-                dirichlet=dirichlet,
-                values=values,
-            )
-        ).to(sources)
+        inputs = direct_inputs(system, weight)._replace(sources=sources.to(weight))
+        if boundary_values is not None:
+            inputs = inputs._replace(values=boundary_values.to(weight))
+        self._check_data(sources.detach(), inputs.values.detach(), inputs.dirichlet)
+        u = self._model(inputs).to(sources)
         # The cells are equal, so this is the volume-weighted mean.
         return u - u.mean(1, keepdim=True) if system.floating.any() else u
 
@@ -92,6 +75,15 @@ class DirectMap:
 
     def _warn(self, known: str) -> None:
         warnings.warn(f"this direct model was trained on {known}", AccuracyWarning, stacklevel=5)
+
+
+def direct_inputs(system: FiniteVolumeSystem, like: Tensor) -> DirectInputs:
+    """A copy of the system's data as a batch of one, with the type and device of ``like``."""
+    boundary, d = system.boundary, system.mesh.topology.dim
+    cells = (system.centroids[:, :d], system.volumes, system.coefficient, system.source)
+    faces = (boundary.centroids[:, :d], boundary.normals[:, :d], boundary.areas)
+    conditions = (boundary.kind == BoundaryKind.DIRICHLET, boundary.values)
+    return DirectInputs._make(torch.tensor(a).to(like)[None] for a in cells + faces + conditions)
 
 
 def _unmet(task: str, system: FiniteVolumeSystem) -> Iterator[str]:

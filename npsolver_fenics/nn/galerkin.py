@@ -1,0 +1,109 @@
+"""The Galerkin read-out: the network sees no data, and shapes the basis that solves for them."""
+
+import itertools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from npsolver_fenics.nn.transolver import BackboneConfig, BATransolver, Reduce
+
+SCALARS, VECTORS, PATCH_FEATURES = 57, 12, 4
+# The first few vectors also span the quadratic part of the tilt.
+_STRETCHED = 4
+_OUTPUTS = 1 + VECTORS + 1 + _STRETCHED
+_SQUARES = ([0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2])
+
+
+class GalerkinInputs(NamedTuple):
+    """One problem, as features that no rotation, translation or change of units alters."""
+
+    scalars: Tensor  # (n, SCALARS)
+    vectors: Tensor  # (n, VECTORS, 3): these turn with the mesh
+    patches: Tensor  # (patches, PATCH_FEATURES)
+
+
+class BasisShape(NamedTuple):
+    """How to bend the plain slices at each point. All zeros leave them as they are."""
+
+    steepness: Tensor  # (n,): the logarithm of the basis's slope at a Dirichlet wall
+    tilt: Tensor  # (n, 9): coefficients of x, y, z, x², y², z², xy, xz, yz
+
+
+@dataclass(frozen=True)
+class GalerkinConfig:
+    """The dimension of the meshes that a model is for, and its network."""
+
+    dimension: int
+    backbone: BackboneConfig
+
+    def __post_init__(self) -> None:
+        backbone = self.backbone
+        found = (backbone.interior_features, backbone.boundary_features, backbone.outputs)
+        if self.dimension not in (2, 3) or found != (SCALARS, PATCH_FEATURES, _OUTPUTS):
+            raise ValueError(f"{self} does not describe a Galerkin model")
+
+    @classmethod
+    def sized(cls, dimension: int, **sizes: int) -> "GalerkinConfig":
+        """The configuration with the given `BackboneConfig` sizes."""
+        return cls(dimension, BackboneConfig(SCALARS, PATCH_FEATURES, _OUTPUTS, **sizes))
+
+
+class GalerkinModel(nn.Module):
+    """A BA-Transolver whose outputs weight the input vectors, so that they turn with the mesh."""
+
+    kind = "galerkin"
+
+    def __init__(self, config: GalerkinConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.backbone = BATransolver(config.backbone)
+        # The paper's 0.02 suits its width of 256; a narrow encoder would start out linear.
+        for layer in self.backbone.interior_encoder[::2]:
+            nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
+        nn.init.normal_(self.backbone.head.weight, std=1e-3)
+
+    def forward(self, inputs: GalerkinInputs, reduce: Reduce | None = None) -> BasisShape:
+        """Collective if `reduce` is: see `BATransolver.forward`."""
+        outputs = self.backbone(inputs.scalars[None], inputs.patches[None], reduce=reduce)[0]
+        steepness, slopes, width, stretches = outputs.split([1, VECTORS, 1, _STRETCHED], 1)
+        # With the points along the last axis, these small products vectorise.
+        vectors = inputs.vectors.permute(1, 2, 0)
+        linear = (slopes.T.contiguous()[:, None] * vectors).sum(0)
+        leading = vectors[:_STRETCHED]
+        scaled = stretches.T.contiguous()[:, None] * leading
+        squares = torch.stack(
+            [(scaled[:, i] * leading[:, j]).sum(0) for i, j in zip(*_SQUARES, strict=True)]
+        )
+        tilt = torch.cat([linear, squares[:3] + width.T, 2 * squares[3:]])
+        return BasisShape(steepness[:, 0].clamp(-5, 5), tilt.T)
+
+    def infer(
+        self, inputs: GalerkinInputs, stride: int, reduce: Reduce | None = None
+    ) -> BasisShape:
+        """`forward` for a large mesh, from and to the host, in bounded memory.
+
+        A slice token is a mean over points, so every `stride`-th point is enough to find it. The
+        points then pass in pieces that fit the cache.
+        """
+        weight, tokens = self.backbone.head.weight, []
+
+        def record(sums: Tensor) -> Tensor:
+            total = None if reduce is None else reduce(sums)
+            tokens.append(sums if total is None else total)
+            return tokens[-1]
+
+        def run(points: slice, patches: Tensor, reduce: Reduce) -> BasisShape:
+            parts = (inputs.scalars[points], inputs.vectors[points], patches)
+            return self(GalerkinInputs(*(part.to(weight) for part in parts)), reduce)
+
+        run(slice(None, None, stride), inputs.patches, record)
+        n, piece = len(inputs.scalars), 2048 if weight.is_cpu else 2**18
+        shape, replay = BasisShape(torch.empty(n), torch.empty(n, 9)), itertools.cycle(tokens)
+        for first in range(0, n, piece):
+            points = slice(first, first + piece)
+            shape.steepness[points], shape.tilt[points] = run(
+                points, inputs.patches[:0], lambda _: next(replay)
+            )
+        return shape

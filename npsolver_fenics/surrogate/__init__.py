@@ -1,0 +1,5 @@
+"""The trained network as a fast solver for a user's problem."""
+
+from npsolver_fenics.surrogate.surrogate import Surrogate, relative_error
+
+__all__ = ["Surrogate", "relative_error"]

@@ -1,0 +1,155 @@
+"""The Galerkin solve Φ (ΦᵀAΦ)⁻¹ Φᵀ."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from npsolver_fenics.surrogate._jit import kernel
+from npsolver_fenics.surrogate.basis import Basis
+from npsolver_fenics.surrogate.discretisation import Discretisation
+from npsolver_fenics.surrogate.rows import Block, LocalRows, like, owned_rows, summed
+from npsolver_fenics.surrogate.strips import Strips
+
+# Neighbouring modes can be nearly dependent, most of all across a partition's edge.
+_RIDGE = 1e-10
+
+
+class CoarseSpace:
+    """A basis with its Galerkin matrix, which every rank factorises. All calls are collective."""
+
+    def __init__(
+        self, system: Discretisation, A: LocalRows, basis: Basis, rows: sparse.csr_array
+    ) -> None:
+        """`rows` are those of `basis`, perhaps smoothed."""
+        self._comm, self._basis = system.comm, basis
+        rows.data[:] = rows.data.astype(
+            np.float32
+        )  # The strips' Φ is the one that must be solved for.
+        self._rows, self._strips = rows, Strips(rows, basis.strip_rows)
+        self._on_device: dict[Any, Tensor] = {}
+        if self._comm.size > 1:
+            wanted = PETSc.IS().createGeneral(A.ghosts.astype(PETSc.IntType), PETSc.COMM_SELF)
+            every = PETSc.IS().createStride(rows.shape[1], 0, 1, PETSc.COMM_SELF)
+            (ghost_rows,) = self.matrix.createSubMatrices(wanted, every)
+            rows = sparse.vstack([rows, owned_rows(ghost_rows)], format="csr")
+        clusters, operator = basis.clusters, A.matrix
+        galerkin = np.zeros((len(clusters),) * 2)
+        _project(
+            *_unsigned(operator), *_unsigned(rows), clusters.starts, clusters.members, galerkin
+        )
+        diagonal = np.einsum("ii->i", summed(self._comm, galerkin))
+        # A mode that lies wholly on constrained unknowns is nil.
+        diagonal[diagonal == 0] = np.abs(diagonal).max() or 1.0
+        diagonal *= 1 + _RIDGE
+        # Tie one mode of each floating piece to zero: a balanced load sends nothing through the tie.
+        pieces = np.zeros(len(clusters), np.int64)
+        pieces[clusters.labels] = system.pieces
+        tied = np.unique(summed(self._comm, pieces), return_index=True)[1][system.floating]
+        diagonal[tied] += np.abs(diagonal[tied]) + system.floating.any() * _typical(A)
+        self._inverse = _invert(galerkin, system.symmetric and system.definite)
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """Φ, distributed like the operator."""
+        return self._basis.distributed(self._rows)
+
+    def solve(self, b: Block, out: Block, *, add: bool = False, transposed: bool = False) -> Block:
+        """Write the solution for b in the span of Φ into `out`, or add it; return `out`."""
+        if isinstance(b, Tensor):
+            if b.device not in self._on_device:
+                dense = self._amplitudes(np.eye(self._strips.modes), transposed=False)
+                self._on_device[b.device] = like(dense, b.new_empty(0).double())
+            inverse = self._on_device[b.device].T if transposed else self._on_device[b.device]
+            loads = self._sparse.apply_transposed(b).double()
+            solution = self._sparse.apply((inverse @ loads).to(b.dtype))
+            return out.add_(solution) if add else out.copy_(solution)
+        loads = summed(self._comm, self._strips.restrict(b).astype(np.float64, copy=False))
+        amplitudes = np.ascontiguousarray(self._amplitudes(loads, transposed), b.dtype)
+        self._strips.prolong(amplitudes, out, add)
+        return out
+
+    @cached_property
+    def _sparse(self) -> LocalRows:
+        return LocalRows(self._comm, self._rows, self._strips.modes)
+
+    def _amplitudes(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
+        if isinstance(self._inverse, np.ndarray):
+            return (self._inverse.T if transposed else self._inverse) @ loads
+        return self._inverse.solve(loads, "T" if transposed else "N")
+
+
+def _typical(A: LocalRows) -> float:
+    return A.comm.allreduce(np.abs(A.matrix.data).sum()) / A.comm.allreduce(A.size) or 1.0
+
+
+def _unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    starts, columns = (
+        part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)
+    )
+    return starts.view(np.uint32), columns.view(np.uint32), matrix.data
+
+
+def _invert(matrix: np.ndarray, positive: bool) -> Any:
+    """A dense inverse where its product is the faster solve, and sparse factors elsewhere."""
+    if len(matrix) > 1500 and np.count_nonzero(matrix) < 0.05 * matrix.size:
+        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+    if positive:
+        factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+        if not failed:
+            lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
+            return lower + np.tril(lower, -1).T
+    return np.linalg.inv(matrix)
+
+
+@kernel
+def _project(
+    a_starts: np.ndarray,
+    a_columns: np.ndarray,
+    a_values: np.ndarray,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    cluster_starts: np.ndarray,
+    members: np.ndarray,
+    galerkin: np.ndarray,
+) -> None:
+    """Add ΦᵀAΦ to `galerkin`, as one small dense product for each few dozen rows of a cluster."""
+    modes, chunk = len(galerkin), 96
+    slot, used = np.full(modes, -1, np.int32), np.empty(modes, np.int32)
+    image = np.zeros((chunk, modes))
+    for cluster in range(modes):
+        for first in range(cluster_starts[cluster], cluster_starts[cluster + 1], chunk):
+            rows = members[first : min(first + chunk, cluster_starts[cluster + 1])]
+            # The modes of these rows come first, then those that only their neighbours have.
+            count = 0
+            for i in rows:
+                for entry in range(starts[i], starts[i + 1]):
+                    if slot[columns[entry]] < 0:
+                        slot[columns[entry]], used[count] = count, columns[entry]
+                        count += 1
+            test = np.zeros((count, len(rows)))
+            for r, i in enumerate(rows):
+                for entry in range(starts[i], starts[i + 1]):
+                    test[slot[columns[entry]], r] = values[entry]
+                for link in range(a_starts[i], a_starts[i + 1]):
+                    weight, j = a_values[link], a_columns[link]
+                    for entry in range(starts[j], starts[j + 1]):
+                        if slot[columns[entry]] < 0:
+                            slot[columns[entry]], used[count] = count, columns[entry]
+                            count += 1
+                        image[r, np.uint32(slot[columns[entry]])] += weight * values[entry]
+            trial = np.empty((len(rows), count))
+            for r in range(len(rows)):
+                for c in range(count):
+                    trial[r, c], image[r, c] = image[r, c], 0.0
+            product = test @ trial
+            for r in range(len(test)):
+                for c in range(count):
+                    galerkin[used[r], used[c]] += product[r, c]
+            for c in range(count):
+                slot[used[c]] = -1

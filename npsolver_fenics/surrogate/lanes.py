@@ -1,0 +1,100 @@
+"""Sixteen floats as one value of a compiled kernel.
+
+numba does not vectorise loops as short as a sparse row, so the kernels that bound a prediction's
+time use LLVM's vector type through these four operations. LLVM maps it to any processor.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, register_model
+
+LANES = 16
+_INDEX = ir.IntType(32)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that starts on a cache line, so that no load of lanes straddles two."""
+    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(shape)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        scalar = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(scalar, LANES))
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> Any:
+    """Row `row` of a C-contiguous (rows, LANES) array."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return (_Lanes(array.dtype)(array, row), build) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """Set row `row` of a C-contiguous (rows, LANES) array to lanes or to a number."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = _convert(context, builder, arguments[2], value, array.dtype)
+        builder.store(lanes, _address(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, row, value), build) if array.layout == "C" else None
+
+
+@intrinsic
+def zeros(_: Any, array: Any) -> Any:
+    """Lanes of zeros, of the array's type."""
+
+    def build(context: Any, _builder: Any, signature: Any, _arguments: Any) -> Any:
+        return ir.Constant(context.get_value_type(signature.return_type), None)
+
+    return _Lanes(array.dtype)(array), build
+
+
+@intrinsic
+def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
+    """total + a b, in the type of the lanes `total`. Each of a and b is lanes or a number."""
+
+    def build(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        left = _convert(context, builder, arguments[1], a, total.dtype)
+        right = _convert(context, builder, arguments[2], b, total.dtype)
+        product = builder.fmul(left, right, flags=["contract"])
+        return builder.fadd(arguments[0], product, flags=["contract"])
+
+    return total(total, a, b), build
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array, row = signature.args[:2]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    index = context.cast(builder, arguments[1], row, types.intp)
+    first = builder.gep(data, [builder.mul(index, index.type(LANES))])
+    return builder.bitcast(first, context.get_value_type(_Lanes(array.dtype)).as_pointer())
+
+
+def _convert(context: Any, builder: Any, value: Any, kind: Any, dtype: types.Float) -> Any:
+    vector = context.get_value_type(_Lanes(dtype))
+    if not isinstance(kind, _Lanes):
+        scalar = context.cast(builder, value, kind, dtype)
+        first = builder.insert_element(ir.Constant(vector, None), scalar, _INDEX(0))
+        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+    if kind.dtype == dtype:
+        return value
+    resize = builder.fpext if dtype.bitwidth > kind.dtype.bitwidth else builder.fptrunc
+    return resize(value, vector)

@@ -1,0 +1,227 @@
+"""Galerkin predictions that follow a changing problem, and warn when they are poor."""
+
+import warnings
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from npsolver_fenics.errors import AccuracyWarning
+from npsolver_fenics.nn.galerkin import GalerkinModel
+from npsolver_fenics.surrogate.basis import Basis
+from npsolver_fenics.surrogate.batches import BlockMap, by_blocks, linear
+from npsolver_fenics.surrogate.discretisation import Discretisation
+from npsolver_fenics.surrogate.krylov import estimate_error
+from npsolver_fenics.surrogate.rows import Block, LocalRows, summed
+from npsolver_fenics.surrogate.self_check import Checked, check, settle
+from npsolver_fenics.surrogate.solution_map import Response, SolutionMap
+
+POOR = 0.05
+_PACKAGE = (str(Path(__file__).parents[1]), str(Path(torch.__file__).parent))
+
+
+class Predictor:
+    """Redoes only what a change of the problem touches. All calls are collective."""
+
+    def __init__(
+        self, system: Discretisation, model: GalerkinModel | None, modes: int | None, control: bool
+    ) -> None:
+        """The `control` has the size and sweeps that `model` settles on, with zero for its output."""
+        self.system, self._model, self._modes, self._control = system, model, modes, control
+        self._settled: SolutionMap | None = None
+        self._cloud_version = self._operator_version = self._boundary_version = -1
+
+    @property
+    def map(self) -> SolutionMap:
+        """The map for the problem as `update` last found it."""
+        return self._checked.map
+
+    def update(self) -> SolutionMap:
+        """The map for the problem as it is now."""
+        system = self.system
+        system.update()
+        if system.operator_version != self._operator_version:
+            last = self._settled if system.cloud_version == self._cloud_version else None
+            self._checked = self._settle(last)
+            self._cloud_version, self._operator_version = (
+                system.cloud_version,
+                system.operator_version,
+            )
+            self._boundary_version = -1
+        solver = self.map
+        if system.boundary_version != self._boundary_version:
+            values = system.boundary_values[:, None]
+            self._lifted: Response | None = None
+            self._boundary_load = np.zeros((len(system.pieces), 1))
+            if system.comm.allreduce(values.any(), MPI.LOR):
+                self._lifted, self._boundary_load = (
+                    solver.of_boundary(values),
+                    solver.boundary_load(values),
+                )
+            self._boundary_version = system.boundary_version
+        return solver
+
+    def right_hand_side(self) -> np.ndarray:
+        """(n,) b of the problem as `update` last found it."""
+        return self.system.load() + self._boundary_load[:, 0]
+
+    def predict(self, out: np.ndarray, warn: bool) -> None:
+        """Write the prediction for the problem's own data into the (n,) array `out`."""
+        solver, system = self.update(), self.system
+        load = system.load()[:, None]
+        system.require_balance(load, self._boundary_load)
+        u, smoothed = solver.of_load(load)
+        if self._lifted is None:
+            out[:] = u[:, 0]
+        else:
+            np.add(u[:, 0], self._lifted.u[:, 0], out=out)
+            smoothed += self._lifted.smoothed
+        if (
+            warn
+            and self._doubt(out[solver.sample, None], smoothed, system.boundary_values[:, None])[0]
+            > POOR
+        ):
+            self.warn_if_poor(self.estimate(out), "this prediction")
+
+    def estimate(
+        self, u: np.ndarray, b: np.ndarray | None = None, values: np.ndarray | None = None
+    ) -> float:
+        """The relative error of u, by default for the problem's own data."""
+        error = estimate_error(self.map, self.right_hand_side() if b is None else b, u)
+        values = self.system.boundary_values if values is None else values
+        return self.system.relative_error(error, u + error, values)
+
+    def predict_batch(self, sources: Tensor, values: Tensor | None, on_device: bool) -> Tensor:
+        """(batch, n) predictions for sources and, if given, (batch, v) boundary values."""
+        solver, system = self.map, self.system
+        operator, rest = system.source_operator()
+        diagonal = operator if isinstance(operator, np.ndarray) else None
+        matrix = operator if isinstance(operator, LocalRows) else None
+        if system.floating.any():
+            system.require_balance(*self._loads(sources, values))
+
+        # What the batch does not replace is solved for once.
+        fixed = [self._lifted] if values is None and self._lifted is not None else []
+        if rest is not None:
+            fixed.append(solver.of_load(rest[:, None]))
+        shift = sum(part.u[:, 0] for part in fixed) if fixed else None
+        changes = [part.smoothed for part in fixed]
+
+        def through(
+            respond: BlockMap, transposed: BlockMap, rows: Tensor, **extras: np.ndarray | None
+        ) -> Tensor:
+            size, width, seen = len(system.pieces), rows.shape[1], []
+            scale = extras.get("scale")
+
+            def recorded(block: Block) -> Block:
+                u, smoothed = respond(block)
+                seen.append(smoothed.cpu().numpy() if on_device else smoothed)
+                return u
+
+            def backward(y: Tensor) -> Tensor:
+                x = by_blocks(transposed, y, width, on_device=on_device)
+                return x if scale is None else x.mul_(torch.from_numpy(scale).to(x))
+
+            result = linear(
+                lambda x: by_blocks(
+                    lambda b: respond(b).u, x, size, scale=scale, on_device=on_device
+                ),
+                backward,
+                rows,
+                lambda x: by_blocks(recorded, x, size, on_device=on_device, **extras),
+            )
+            changes.append(np.hstack(seen)[:, : len(rows)])
+            return result
+
+        if matrix is None:
+            u = through(
+                solver.of_load, solver.of_load_transposed, sources, scale=diagonal, shift=shift
+            )
+        else:
+            u = through(
+                lambda f: solver.of_load(matrix.apply(f)),
+                lambda y: matrix.apply_transposed(solver.of_load_transposed(y)),
+                sources,
+                shift=shift,
+            )
+        if values is not None:
+            # A load made of large boundary values nearly cancels, which float32 would not survive.
+            lifted = through(solver.of_boundary, solver.of_boundary_transposed, values.double())
+            u = u + lifted.to(u.dtype)
+        self._check_batch(u.detach(), sum(changes), sources, values)
+        return u
+
+    def warn_if_poor(self, error: float, subject: str) -> None:
+        if not error <= POOR:
+            warnings.warn(
+                f"{subject} has an estimated error of {error:.1%}. For the converged answer call "
+                "solve(rtol=...) (--rtol on the command line); for a better prediction pass more "
+                f"modes than the present {len(self.map.basis.clusters)}",
+                AccuracyWarning,
+                skip_file_prefixes=_PACKAGE,
+            )
+
+    def _settle(self, last: SolutionMap | None) -> Checked:
+        system = self.system
+        checked = settle(system, self._model, self._modes, last)
+        self._settled = trained = checked.map
+        if self._control:
+            A = LocalRows.of(system.A)
+            basis = Basis(system.cloud, A, trained.basis.requested, None)
+            checked = check(SolutionMap(system, A, basis, trained.sweeps))
+        self._checked = checked
+        if self._model is not None:
+            self.warn_if_poor(checked.error, "on this problem the surrogate's self-check")
+        return checked
+
+    def _doubt(self, u: np.ndarray, smoothed: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A cheap, pessimistic guess at the error of each column of sampled predictions.
+
+        Smoothing changes a prediction most where the basis has missed something.
+        """
+        solver, system = self.map, self.system
+        level = system.dirichlet_mean(values)
+        if level is None:
+            level = summed(system.comm, solver.sample_weights @ u) / solver.volume
+        change, size = solver.sampled_norms(smoothed), solver.sampled_norms(u - level)
+        guess = self._checked.leverage * change / np.where(size > 0, size, np.inf)
+        return np.maximum(guess, self._checked.error)
+
+    def _check_batch(
+        self, u: Tensor, smoothed: np.ndarray, sources: Tensor, values: Tensor | None
+    ) -> None:
+        system = self.system
+        own = system.boundary_values[:, None]
+        columns = own if values is None else _columns(values)
+        sampled = _columns(u.index_select(1, torch.from_numpy(self.map.sample).to(u.device)))
+        with np.errstate(invalid="ignore"):
+            doubt = self._doubt(sampled, smoothed, columns)
+        if not np.isfinite(doubt).all():
+            row = np.isfinite(doubt).argmin()
+            raise ValueError(
+                f"row {row} of sources or dirichlet has a value that is NaN or infinite"
+            )
+        # The guess ranks rows only roughly, so the few most doubtful are looked at.
+        for row in np.argsort(-doubt)[: min(3, np.sum(doubt > POOR))]:
+            one = slice(row, row + 1)
+            loads = self._loads(sources[one], None if values is None else values[one])
+            data = columns[:, 0 if values is None else row]
+            error = self.estimate(_columns(u[one])[:, 0], sum(loads)[:, 0], data)
+            if error > POOR:
+                return self.warn_if_poor(error, f"row {row} of this batch")
+
+    def _loads(self, sources: Tensor, values: Tensor | None) -> tuple[np.ndarray, np.ndarray]:
+        """The (n, batch) loads of the sources, and of the boundary data."""
+        (operator, rest), f = self.system.source_operator(), _columns(sources)
+        loads = operator[:, None] * f if isinstance(operator, np.ndarray) else operator.apply(f)
+        others = self._boundary_load
+        if values is not None:
+            others = self.map.boundary_load(_columns(values))
+        return loads, others if rest is None else others + rest[:, None]
+
+
+def _columns(rows: Tensor) -> np.ndarray:
+    return rows.detach().to("cpu", torch.float64).numpy().T

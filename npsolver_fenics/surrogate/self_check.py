@@ -1,0 +1,128 @@
+"""Measure a basis on probe problems, and improve it while it is poor."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from npsolver_fenics.nn.galerkin import GalerkinModel
+from npsolver_fenics.surrogate.basis import Basis
+from npsolver_fenics.surrogate.discretisation import Discretisation
+from npsolver_fenics.surrogate.krylov import estimate_error
+from npsolver_fenics.surrogate.rows import LocalRows
+from npsolver_fenics.surrogate.solution_map import SolutionMap
+
+# All by dimension. A basis whose probes come out worse than this is improved.
+_GOOD_ENOUGH = {2: 0.007, 3: 0.02}
+_MODES_PER_ROOT, _USUAL_MOST, _IMPROVED_MOST = (
+    {2: 5.0, 3: 5.0},
+    {2: 900, 3: 1600},
+    {2: 6000, 3: 3600},
+)
+_UNKNOWNS_PER_MODE, _FEWEST_MODES = 10, 32
+
+
+class Checked(NamedTuple):
+    """A map and what its probes showed.
+
+    Attributes:
+        error: The worst relative error, estimated.
+        leverage: The most error that was seen for each unit that smoothing changed.
+    """
+
+    map: SolutionMap
+    error: float
+    leverage: float
+
+
+def settle(
+    system: Discretisation, model: GalerkinModel | None, modes: int | None, last: SolutionMap | None
+) -> Checked:
+    """The first map that passes its check, or else the best. Collective.
+
+    `last`, the map before the operator changed, gives its basis and is where the search starts.
+    """
+    A, best = LocalRows.of(system.A), None
+    for basis, sweeps in _candidates(system, A, model, modes, last):
+        checked = check(SolutionMap(system, A, basis, sweeps))
+        if best is None or checked.error < best.error:
+            best = checked
+        if best.error <= _GOOD_ENOUGH[system.cloud.dimension]:
+            break
+    assert best is not None
+    return best
+
+
+def check(solver: SolutionMap) -> Checked:
+    """Estimate the errors for a smooth source, a wavy one and the problem's own data. Collective."""
+    system = solver.system
+    weights, no_values = system.integrals() * system.cloud.free, 0 * system.boundary_values
+    errors, leverages = [], []
+
+    def probe(load: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
+        u, smoothed = (part[:, 0].copy() for part in solver.of_load(load[:, None]))
+        if system.comm.allreduce(values.any(), MPI.LOR):
+            lifted = solver.of_boundary(values[:, None])
+            u, smoothed = u + lifted.u[:, 0], smoothed + lifted.smoothed[:, 0]
+            load = load + solver.boundary_load(values)
+        error = estimate_error(solver, load, u)
+        relative = system.relative_error(error, u + error, values)
+        if relative > 1e-6 and (size := solver.sampled_norms(smoothed[:, None])[0]):
+            leverages.append(system.norm(error) / size)
+        return error, relative if np.isfinite(relative) else np.inf
+
+    for source in _probe_sources(system):
+        error, relative = probe(weights * source, no_values)
+        errors.append(relative)
+    # An error, fed back as a source, brings out what the basis holds worst.
+    probe(weights * error, no_values)
+    errors.append(probe(system.load(), system.boundary_values)[1])
+    return Checked(solver, max(errors), max(leverages, default=1.0))
+
+
+def _probe_sources(system: Discretisation) -> list[np.ndarray]:
+    points, volumes, comm = system.cloud.points, system.cloud.volumes, system.comm
+    total = comm.allreduce(volumes.sum())
+    x = points - comm.allreduce(volumes @ points) / total
+    x /= np.sqrt(comm.allreduce((volumes @ x**2).sum()) / total) or 1.0
+    return [
+        1 + np.sin(x @ [0.9, 0.5, 0.7]),
+        np.sin(x @ [2.9, -1.3, 1.1] + 1) + np.sin(x @ [-1.1, -2.3, 1.9] + 2),
+    ]
+
+
+def _most_modes(unknowns: int) -> int:
+    """A tenth of the unknowns; but a tiny mesh needs more, and can afford them."""
+    tiny = min(_FEWEST_MODES, max(unknowns // 3, 1))
+    return max(unknowns // _UNKNOWNS_PER_MODE, tiny)
+
+
+def _candidates(
+    system: Discretisation,
+    A: LocalRows,
+    model: GalerkinModel | None,
+    modes: int | None,
+    last: SolutionMap | None,
+) -> Iterator[tuple[Basis, int]]:
+    """Ever better and dearer bases: the network's own, then with sweeps, then with more modes."""
+    cloud, unknowns = system.cloud, system.A.getSize()[0]
+    most = min(modes or _IMPROVED_MOST[cloud.dimension], _most_modes(unknowns))
+    if last is None:
+        usual = min(_MODES_PER_ROOT[cloud.dimension] * unknowns**0.5, _USUAL_MOST[cloud.dimension])
+        basis, sweeps = Basis(cloud, A, most if modes else min(int(usual), most), model), 0
+    else:
+        basis, sweeps = last.basis, last.sweeps
+    yield basis, sweeps
+    while True:
+        # Sweeps reach about one unknown each, and must reach a good part of the way to a centre.
+        enough = int(np.clip(round(0.7 * basis.cells_per_spacing), 2, 10))
+        if sweeps < enough:
+            sweeps = enough
+            yield basis, sweeps
+        if basis.requested > 0.8 * most:
+            break
+        basis, sweeps = Basis(cloud, A, min(3 * basis.requested, most), model), 0
+    if sweeps < 2 * enough:
+        yield basis, 2 * enough

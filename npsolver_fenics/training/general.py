@@ -1,0 +1,136 @@
+"""The task behind the general weights: any mesh of one dimension, without labels."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from npsolver_fenics.linalg import KStepSolver
+from npsolver_fenics.mesh import read_mesh
+from npsolver_fenics.nn.galerkin import GalerkinConfig, GalerkinModel
+from npsolver_fenics.training.general_case import Case
+from npsolver_fenics.training.general_problems import random_problem
+from npsolver_fenics.training.shapes import Random, Shape, gmsh_shape, grid_shape, log_uniform
+
+_SOURCES = 16
+_UNKNOWNS = {2: (1200, 3600), 3: (2000, 5000)}
+_UNKNOWNS_PER_MODE = {2: (12, 130), 3: (15, 80)}
+# The shares of grids, and of gmsh meshes with the two-point, P1 and P2 operators.
+_SHARES = {2: (0.35, 0.15, 0.42, 0.08), 3: (0.55, 0.03, 0.34, 0.08)}
+_CELLS_PER_UNKNOWN = {2: (1, 2, 0.5), 3: (1, 4.5, 0.6)}
+# Training holds its basis dense.
+_MOST_MODES, _MOST_CELLS = 250, 100_000
+
+
+class GeneralTask:
+    """Each step draws one of `geometries` operators, and fresh data for it.
+
+    With a folder of `meshes`, those take the place of the random shapes. A fifth of them, and at
+    least one if there are two, are kept aside for `assess`.
+    """
+
+    def __init__(
+        self,
+        dimension: int,
+        *,
+        seed: int,
+        krylov_steps: int,
+        geometries: int,
+        meshes: Path | None = None,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self._dimension, self._seed, self._device = dimension, seed, device
+        self._krylov_steps, self._geometries = krylov_steps, geometries
+        shapes = [] if meshes is None else _read_folder(meshes, dimension)
+        self._aside = shapes[::5] if len(shapes) > 1 else []
+        self._shapes = [shape for shape in shapes if not any(shape is s for s in self._aside)]
+        self._cases: dict[int, Case] = {}
+
+    def build_model(self) -> nn.Module:
+        sizes = {"width": 40, "blocks": 2, "heads": 2, "slices": 8, "boundary_slices": 4}
+        return GalerkinModel(GalerkinConfig.sized(self._dimension, **sizes))
+
+    def loss(self, model: nn.Module, rng: Random) -> Tensor:
+        """The mean relative distance from the prediction to K steps of CG started at it."""
+        number = int(rng.integers(self._geometries))
+        if number not in self._cases:
+            self._cases[number] = self.case(
+                np.random.default_rng([self._seed, number]), self._shapes
+            )
+        return self._distances(model, self._cases[number], rng, self._krylov_steps).mean()
+
+    def assess(self, model: nn.Module) -> dict[str, float]:
+        """The mean true error in %, on shapes that training never draws. No weight depends on it."""
+        if self._shapes and not self._aside:
+            return {}
+        errors = []
+        for number in range(16):
+            rng = np.random.default_rng([self._seed, number, 1])
+            case = self.case(rng, self._aside)
+            with torch.no_grad():
+                errors.append(self._distances(model, case, rng, None).mean().item())
+        return {"error on meshes kept aside (%)": 100 * float(np.mean(errors))}
+
+    def case(self, rng: Random, shapes: list[Shape]) -> Case:
+        """A random operator on one of `shapes` or, if there are none, on a random shape."""
+        dimension = self._dimension
+        kind = int(rng.choice(4, p=_SHARES[dimension]))
+        degree = max(kind - 1, 0)
+        cells = round(
+            log_uniform(rng, *_UNKNOWNS[dimension]) * _CELLS_PER_UNKNOWN[dimension][degree]
+        )
+        if shapes:
+            shape, degree = shapes[rng.integers(len(shapes))], min(degree, 1)
+        else:
+            shape = (gmsh_shape if kind else grid_shape)(rng, dimension, cells)
+        problem = random_problem(rng, shape, degree)
+        modes = len(problem.u.x.array) / log_uniform(rng, *_UNKNOWNS_PER_MODE[dimension])
+        return Case(problem, int(np.clip(modes, min(20, 4 * modes + 1), _MOST_MODES)))
+
+    def _distances(self, model: nn.Module, case: Case, rng: Random, steps: int | None) -> Tensor:
+        loads, extended = (
+            torch.from_numpy(part).to(self._device) for part in case.draw(rng, _SOURCES)
+        )
+        smoothing = round(
+            case.cells_per_spacing * rng.uniform(0.4, 1.0 if self._dimension == 2 else 2.0)
+        )
+        predictions = case.predict(model, loads.float(), extended.float(), min(smoothing, 8))
+        if steps is None:
+            return case.distance(predictions, case.solutions(loads).to(predictions))
+        with KStepSolver(case.A, steps) as solver:
+            return case.distance(predictions, solver.targets(predictions, loads))
+
+
+def _read_folder(folder: Path, dimension: int) -> list[Shape]:
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{folder} is not a folder of meshes")
+    shapes = []
+    for path in sorted(folder.iterdir()):
+        # A .geo is a script, which runs only if the user names it; an .h5 belongs to an .xdmf.
+        if (
+            path.name.startswith(".")
+            or path.suffix.lower() in (".geo", ".h5", ".opt")
+            or path.is_dir()
+        ):
+            continue
+        data = read_mesh(path, MPI.COMM_SELF)
+        topology = data.mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        if topology.dim != dimension:
+            raise ValueError(
+                f"{path} is a {topology.dim}D mesh, and these weights are for {dimension}D"
+            )
+        if not 50 <= cells <= _MOST_CELLS:
+            raise ValueError(
+                f"{path} has {cells} cells; train on meshes of 50 to {_MOST_CELLS}, best about "
+                "3,000: what the network learns carries over to finer ones"
+            )
+        outer = [group for group in data.facet_groups if not group.interior]
+        sides = [data.facets(group.name or group.tag or 0) for group in outer]
+        shapes.append(Shape(data.mesh, sides))
+    if not shapes:
+        raise ValueError(f"{folder} holds no mesh files")
+    return shapes

@@ -1,0 +1,177 @@
+"""One operator of the training family, with the surrogate's map written in torch for autograd."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import torch
+from dolfinx.fem.petsc import LinearProblem
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor, nn
+
+from npsolver_fenics.fv import PoissonProblem
+from npsolver_fenics.nn.galerkin import BasisShape, GalerkinInputs
+from npsolver_fenics.surrogate.finite_volume import FiniteVolumes
+from npsolver_fenics.surrogate.lagrange import Lagrange
+from npsolver_fenics.surrogate.rows import LocalRows, petsc_matrix, sparse_tensor
+from npsolver_fenics.surrogate.scaffold import build_scaffold, gain
+from npsolver_fenics.surrogate.slices import LARGEST_TILT
+from npsolver_fenics.surrogate.smoother import chebyshev_weights
+from npsolver_fenics.training.general_problems import random_fields
+from npsolver_fenics.training.shapes import Random
+
+
+class Case:
+    """A symmetric operator that DOLFINx assembled, and the scaffold of its basis.
+
+    Attributes:
+        A: The PETSc matrix. For finite volumes it is the two-point operator, as CG needs symmetry.
+    """
+
+    def __init__(self, problem: PoissonProblem | LinearProblem, modes: int) -> None:
+        finite_volumes = isinstance(problem, PoissonProblem)
+        system = FiniteVolumes(problem) if finite_volumes else Lagrange(problem)
+        rows, cloud = LocalRows.of(problem.system.T if finite_volumes else system.A), system.cloud
+        # A copy lets the mesh go: MPI has too few communicators to keep a thousand of them.
+        self.A = petsc_matrix(MPI.COMM_SELF, rows.matrix, rows.size)
+        scaffold = build_scaffold(cloud, rows, modes)
+        clusters, plain = scaffold.slices.clusters, scaffold.slices.weights
+        self._points, self._free, self._volumes = cloud.points, cloud.free, cloud.volumes
+        self._integrals, self._walls = system.integrals() * cloud.free, cloud.walls
+        self._spacing, self._modes = float(np.median(clusters.spacings)), len(clusters)
+        self._pieces = system.pieces, system.floating
+        self._inputs, self._clearance = scaffold.inputs, scaffold.clearance
+        self._matrix = rows.matrix
+        self.cells_per_spacing = (len(cloud.points) / len(clusters)) ** (1 / cloud.dimension)
+
+        slots = system.dirichlet_slots
+        self._dirichlet_points = system.dirichlet_points
+        self._dirichlet_load = system.boundary_operator().matrix[:, slots]
+        if finite_volumes and not system.symmetric and len(slots):
+            # The two-point load of u = 1 on the wall is what T leaves of the constant.
+            cells = system.dirichlet_rows
+            share = system.dirichlet_areas / np.bincount(cells, system.dirichlet_areas)[cells]
+            entries = (rows.matrix.sum(axis=1)[cells] * share, (cells, np.arange(len(slots))))
+            self._dirichlet_load = sparse.csr_array(entries, self._dirichlet_load.shape)
+        extension = scaffold.extension
+        self._extension = (
+            extension.spread,
+            extension.summary @ system.wall_operator().matrix[:, slots],
+        )
+
+        # Pad the rows of the slices to one length, with entries of no weight.
+        lengths = np.diff(plain.indptr)
+        filled = np.arange(lengths.max()) < lengths[:, None]
+        self._columns, self._plain = (
+            np.zeros(filled.shape, np.int16),
+            np.zeros(filled.shape, np.float32),
+        )
+        self._columns[filled], self._plain[filled] = plain.indices, plain.data
+        self._centres = clusters.centres, clusters.spacings
+
+    def draw(self, rng: Random, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Random (count, n) loads, and the extension of their Dirichlet values.
+
+        Most come from sources; a few from a flux through the free walls or from Dirichlet values.
+        """
+        loads = self._integrals * random_fields(rng, self._points, count, self._spacing)
+        extended, few, walls = np.zeros_like(loads), max(count // 8, 1), self._walls
+        if (open_walls := ~walls.fixed & self._free[walls.rows]).sum() > 3 and rng.random() < 0.5:
+            (flux,) = random_fields(rng, walls.centroids[open_walls], 1, 2 * self._spacing)
+            loads[0] = np.bincount(
+                walls.rows[open_walls], flux * walls.areas[open_walls], len(loads[0])
+            )
+        if len(self._dirichlet_points) > 3:
+            values = random_fields(rng, self._dirichlet_points, few, 3 * self._spacing).T.astype(
+                float
+            )
+            values -= values.mean(axis=0)
+            loads[-few:] *= np.std(values) * rng.normal() / self._spacing**2 / self._modes
+            loads[-few:] += (self._dirichlet_load @ values).T
+            extended[-few:] = (self._extension[0] @ (self._extension[1] @ values)).T
+            extended[-few:, ~self._free] = loads[-few:, ~self._free]
+        pieces, floating = self._pieces
+        for piece in np.flatnonzero(floating):
+            volumes = self._volumes * (pieces == piece)
+            loads -= np.outer(loads @ (pieces == piece), volumes / volumes.sum())
+        return loads, extended
+
+    def predict(self, model: nn.Module, loads: Tensor, extended: Tensor, smoothing: int) -> Tensor:
+        """The surrogate's (count, n) answer to what `draw` gave."""
+        device = loads.device
+        shape = model(GalerkinInputs(*(part.to(device) for part in self._inputs)))
+        factor = gain(self._clearance.to(device), shape.steepness)[:, None]
+        basis = self.basis(shape, factor)
+        A = sparse_tensor(self._matrix).to(device, loads.dtype)
+        b, u = loads.T.contiguous(), (1 - factor) * extended.T
+
+        with torch.no_grad():
+            dense = basis.double()
+            coarse = dense.T @ (sparse_tensor(self._matrix).to(device) @ dense)
+            coarse.diagonal().mul_(1 + 1e-7).add_(1e-10 * coarse.diagonal().mean())
+            inverse = torch.linalg.inv(coarse)
+            amplitudes = (inverse @ (dense.T @ (b - A @ u).double())).to(b)
+        # One more correction changes nothing but rounding, and carries the solve's derivative.
+        u = u + basis @ amplitudes
+        u = u + basis @ (inverse @ (basis.T @ (b - _Symmetric.apply(A, u))).double()).to(b)
+
+        scale, step = 1 / torch.from_numpy(abs(self._matrix).sum(axis=1)).to(b)[:, None], 0
+        for momentum, weight in chebyshev_weights(smoothing):
+            step = momentum * step + weight * scale * (b - _Symmetric.apply(A, u))
+            u = u + step
+        return u.T
+
+    def basis(self, shape: BasisShape, factor: Tensor) -> Tensor:
+        """The dense (n, m) twin of `Slices.tilted`."""
+        device, (centres, spacings) = factor.device, self._centres
+        origin, unit = centres.mean(axis=0), self._spacing
+        points, centres, spacings = (
+            torch.from_numpy(part / unit).to(factor)
+            for part in (self._points - origin, centres - origin, spacings)
+        )
+        columns = torch.from_numpy(self._columns).to(device, torch.int64)
+        scales = 1 / spacings[columns]
+        x, y, z = (
+            (points[:, axis, None] - centres[:, axis][columns]) * scales for axis in range(3)
+        )
+        monomials = torch.stack([x, y, z, x * x, y * y, z * z, x * y, x * z, y * z], 1)
+        exponents = (shape.tilt[:, :, None] * monomials).sum(1).clamp(-LARGEST_TILT, LARGEST_TILT)
+        weights = torch.from_numpy(self._plain).to(device) * exponents.exp()
+        weights = weights * (factor / weights.sum(1, keepdim=True))
+        return weights.new_zeros(len(points), self._modes).scatter_add(1, columns, weights)
+
+    def solutions(self, loads: Tensor) -> Tensor:
+        """Direct solves, to assess a model with. Training never calls this."""
+        pieces, floating = self._pieces
+        ties = np.zeros(len(pieces))
+        ties[np.unique(pieces, return_index=True)[1][floating]] = self._matrix.diagonal().mean()
+        factors = splu((self._matrix + sparse.diags_array(ties)).tocsc())
+        return torch.from_numpy(factors.solve(loads.cpu().numpy().T).T)
+
+    def distance(self, predictions: Tensor, targets: Tensor) -> Tensor:
+        """(count,) relative distances in the volume-weighted norm, blind to floating levels."""
+        weights = torch.from_numpy(self._volumes / self._volumes.sum()).to(predictions)
+        pieces, floating = self._pieces
+        difference = predictions - targets
+        for piece in np.flatnonzero(floating):
+            inside = torch.from_numpy(pieces == piece).to(weights)
+            mean = weights * inside / (weights @ inside)
+            difference, targets = (v - torch.outer(v @ mean, inside) for v in (difference, targets))
+        return ((difference / targets.abs().amax(1, True)).square() @ weights + 1e-20).sqrt() / (
+            (targets / targets.abs().amax(1, True)).square() @ weights
+        ).sqrt()
+
+
+class _Symmetric(torch.autograd.Function):
+    """A x for a symmetric sparse A, which torch would otherwise transpose at every step."""
+
+    @staticmethod
+    def forward(context: Any, A: Tensor, x: Tensor) -> Tensor:
+        context.A = A
+        return A @ x
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, context.A @ gradient.contiguous()
