@@ -3,11 +3,15 @@
 Seen from cell P, a facet with outward normal n lies at r = d n + τ from the centroid: d across and
 τ along it. If u is linear in P and in its neighbour N, and u and its flux are continuous, then
 
-    flux from P to N = (u_P + g_P·τ_P − u_N − g_N·τ_N) / (d_P/k_P + d_N/k_N)
+    flux from P to N = (u_P − u_N + ½ (g_P + g_N)·(τ_P − τ_N)) / (d_P/k_P + d_N/k_N)
     u_N − u_P        = g_P·e_P,  with  e_P = τ_P − τ_N + (d_P + d_N k_P/k_N) n_P
 
 where g is the gradient. The first line is T u + C g. The second, over all of a cell's facets, is
 solved for g by least squares: M g = G u. Each side has its own n, which unfolds a curved surface.
+
+A facet's equation is scaled so that e·n = d_P + d_N, and weighs as much as the cone from the
+centroid to the facet. Stretching a mesh leaves such weights as they are; inverse distances would
+make the operator unstable on tetrahedra ten times as wide as they are high.
 """
 
 from dataclasses import dataclass
@@ -40,14 +44,16 @@ class _Scheme:
         self.k, self.centroid = k, centroid = ufl.Coefficient(scalars), ufl.Coefficient(vectors)
         # The rule must integrate n dS exactly, or constant gradients would not balance.
         order = coordinate_element.embedded_subdegree
-        dS = ufl.dS(domain, degree=1 if order == 1 else 2 * order - 1)
+        dS = ufl.dS(domain, degree=2 * order - 1)
+        self._one_point = order == 1
 
         n, x = ufl.FacetNormal(domain), ufl.SpatialCoordinate(domain)
         r = {side: x("+") - centroid(side) for side in "+-"}
         d = {side: ufl.dot(r[side], n(side)) for side in "+-"}
         tau = {side: r[side] - d[side] * n(side) for side in "+-"}
-        e = {P: tau[P] - tau[N] + (d[P] + d[N] * k(P) / k(N)) * n(P) for P, N in _BOTH_WAYS}
-        weighted = {side: e[side] / ufl.dot(e[side], e[side]) for side in "+-"}
+        reach = {P: d[P] + d[N] * k(P) / k(N) for P, N in _BOTH_WAYS}
+        e = {P: tau[P] - tau[N] + reach[P] * n(P) for P, N in _BOTH_WAYS}
+        weighted = {P: d[P] * ((d[P] + d[N]) / reach[P]) ** 2 * e[P] for P, N in _BOTH_WAYS}
         conductance = 1 / (d["+"] / k("+") + d["-"] / k("-"))
 
         # A facet between tangled cells shows in T as an entry of the wrong sign.
@@ -57,7 +63,7 @@ class _Scheme:
 
         u, v = ufl.TrialFunction(scalars), ufl.TestFunction(scalars)
         g, w, W = ufl.TrialFunction(vectors), ufl.TestFunction(vectors), ufl.TestFunction(tensors)
-        shift = ufl.dot(g("+"), tau["+"]) - ufl.dot(g("-"), tau["-"])
+        shift = ufl.dot(ufl.avg(g), tau["+"] - tau["-"])
         self.forms = {
             "T": ufl.conditional(sound, conductance, -1) * ufl.jump(u) * ufl.jump(v) * dS,
             "C": conductance * shift * ufl.jump(v) * dS,
@@ -69,7 +75,11 @@ class _Scheme:
     def compiled(self, name: str, comm: MPI.Comm) -> fem.forms.CompiledForm:
         # Compiling is collective, and a rank may have done it before on another communicator.
         if not comm.allreduce(name in self._compiled, MPI.LAND):
-            self._compiled[name] = fem.compile_form(comm, self.forms[name])
+            self._compiled[name] = form = fem.compile_form(comm, self.forms[name])
+            if self._one_point:
+                # Both cells agree on a facet's midpoint however they number its vertices. Working
+                # that numbering out would double the time to build a problem on hexahedra.
+                form.ufcx_form.form_integrals[0].needs_facet_permutations = False
         return self._compiled[name]
 
 

@@ -67,7 +67,9 @@ class Operator:
         B = layout.local_matrix(coo_array((self._of_datum, (cells, facets)), (count, len(cells))))
         if not self._cells.orthogonal:
             e = alpha[:, None] * self._r + (beta * k_at)[:, None] * boundary.normals
-            B.axpy(-1.0, self._correct(e[:, : self._gdim], alpha, gamma))
+            size = alpha + beta * k_at / self._d  # dividing by it makes e·n = d
+            e = e[:, : self._gdim] / size[:, None]
+            B.axpy(-1.0, self._correct(e, alpha / size, gamma / size))
         _refill(self.B, B)
 
     def pieces(self) -> tuple[int, Indices]:
@@ -94,7 +96,7 @@ class Operator:
         """Set A = T + C W, and return C W_b."""
         layout, cells, gdim = self._layout, self._boundary.cells, self._gdim
         count, terms = layout.count, self._forms.gradient_terms()
-        weighted = e * (self._boundary.areas / np.einsum("fi,fi->f", e, e))[:, None]
+        weighted = e * (self._boundary.areas * self._d)[:, None]
         self._add_blocks(terms.C, self._by_cell(self._of_cell[:, None] * self._tau)[:, None, :])
         self._add_blocks(terms.G, self._by_cell(-alpha[:, None] * weighted)[:, :, None])
         np.add.at(terms.M, cells, weighted[:, :, None] * e[:, None, :])

@@ -174,7 +174,8 @@ def _default_options(system: FiniteVolumeSystem) -> dict[str, Any]:
     symmetric = system.A is system.T and system.definite
     options: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_gmres_restart": 100}
     if system.definite:
-        return options | {"pc_type": "gamg"}
+        # Without a threshold, aggregates straddle jumps in k and the long sides of thin cells.
+        return options | {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_use_amat": False}
     # Multigrid fails on an indefinite operator, and PETSc's own LU does not pivot.
     for package in ("mumps", "superlu_dist"):
         if PETSc.Sys.hasExternalPackage(package):

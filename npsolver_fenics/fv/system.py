@@ -6,7 +6,6 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
-from petsc4py import PETSc
 
 from npsolver_fenics._collective import raise_together
 from npsolver_fenics.fv.conditions import Boundary, BoundaryKind, Condition
