@@ -95,6 +95,12 @@ class DirectModel(nn.Module):
         super().__init__()
         self.config = config
         self.backbone = BATransolver(config.backbone)
+        if config.enriched:
+            # From the paper's deviation of 0.02, a narrow network takes long to leave zero.
+            for name, layer in self.backbone.named_modules():
+                if isinstance(layer, nn.Linear) and layer is not self.backbone.head:
+                    gain = 0.5 if name.endswith(("to_output", "feed.2")) else 1.0
+                    nn.init.normal_(layer.weight, std=gain / math.sqrt(layer.in_features))
 
     def forward(self, inputs: DirectInputs) -> Tensor:
         """Return u, of shape (B, N). Differentiable in the sources and boundary values."""
@@ -110,11 +116,10 @@ class DirectModel(nn.Module):
             boundary.append(inputs.values[..., None])
         if self.config.enriched:
             distance, geometry = _boundary_features(inputs)
-            cosines = _cosines(inputs.centroids)
             # The Fourier sources are scaled to a peak of 1, which leaves a deviation near 0.3.
             interior[:2] = [inputs.centroids * (2 / SIDE) - 1, 3 * forcing]
             boundary[0] = inputs.face_centroids * (2 / SIDE) - 1
-            interior += [geometry, cosines, 3 * forcing * cosines]
+            interior += [geometry, *_cosine_features(inputs, 3 * forcing)]
             boundary.append(inputs.normals)
 
         size = len(forcing)
@@ -135,18 +140,24 @@ def _feature_counts(task: str, enriched: bool) -> tuple[int, int]:
     d, types, values, coefficient, _ = LAYOUTS[task]
     interior, boundary = d + 1 + coefficient, d + 2 * types + values
     if enriched:
-        interior += 2 * (2 + d + len(_DENSITY_SCALES) * (1 + d)) + 1 + 2 * _COSINES**d
+        interior += 2 * (2 + d + len(_DENSITY_SCALES) * (1 + d)) + 1 + 4 * _COSINES**d
         boundary += d
     return interior, boundary
 
 
-def _cosines(centroids: Tensor) -> Tensor:
-    """The lowest Neumann eigenfunctions of the box: (B, N, modes)."""
-    waves = torch.cos(centroids[..., None] * torch.arange(_COSINES).to(centroids) * math.pi / SIDE)
+def _cosine_features(inputs: DirectInputs, forcing: Tensor) -> list[Tensor]:
+    """The box's lowest cosine modes φ, then f φ, its mean c, and c φ: each (B, N, modes)."""
+    x = inputs.centroids
+    numbers = torch.cartesian_prod(*[torch.arange(_COSINES)] * x.shape[2]).to(x)
+    waves = torch.cos(x[..., None] * torch.arange(_COSINES).to(x) * (math.pi / SIDE))
     modes, *others = waves.unbind(2)
     for wave in others:
         modes = (modes[..., None] * wave[..., None, :]).flatten(2)
-    return modes
+    products = forcing * modes
+    means = (products * (inputs.volumes / inputs.volumes.sum(1, True))[..., None]).sum(1, True)
+    # A mean over a rough source is small. This brings the lowest modes, which matter most, near 1.
+    means = means * 45 / (1 + numbers.square().sum(1)).sqrt()
+    return [modes, products, means.expand_as(products), 1.5 * means * modes]
 
 
 @torch.no_grad()

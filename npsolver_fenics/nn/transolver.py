@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor, nn
 
+from npsolver_fenics.nn.products import product
+
 Reduce = Callable[[Tensor], Tensor | None]
 
 # Slice weights stay above e⁻⁴⁰: far below rounding, yet clear of slow denormal numbers.
@@ -76,7 +78,9 @@ class BATransolver(nn.Module):
         them, in place or by returning the sum. The call is then collective, with one sum per
         block, and N and Nb may be 0.
         """
-        points, context = self.interior_encoder(interior), self.boundary_encoder(boundary)
+        # On strided input a linear layer may call bmm; see `product`.
+        points = self.interior_encoder(interior.contiguous())
+        context = self.boundary_encoder(boundary.contiguous())
         if not self.config.boundary_slices:
             interior_weights = torch.cat(
                 [_or_ones(interior_weights, interior), _or_ones(boundary_weights, boundary)], 1
@@ -132,31 +136,31 @@ class _Block(nn.Module):
         if reduce is not None and (total := reduce(sums)) is not None:
             sums = total
 
-        mass = sums[..., -1:]
-        weight, bias = self._by_head(self.to_content)
-        tokens = (sums[..., :-1] @ weight.mT + mass * bias.mT) / (mass + 1e-5)
+        tokens = _per_head(sums, self._by_head(self.to_content).mT) / (sums[..., -1:] + 1e-5)
+        tokens = tokens.contiguous()
+        queries = self.to_query(tokens)[:, :, : shares.shape[2]]
         tokens = nn.functional.scaled_dot_product_attention(
-            self.to_query(tokens[:, :, : shares.shape[2]]),
-            self.to_key(tokens),
-            self.to_value(tokens),
+            queries, self.to_key(tokens), self.to_value(tokens)
         )
-        updates = tokens @ self.to_output.weight.T.unflatten(0, (self.heads, -1))
+        updates = _per_head(tokens, self.to_output.weight.T.unflatten(0, (self.heads, -1)))
         # A point's shares sum to one in each head, so the bias can ride on the slices.
         updates = updates + self.to_output.bias / self.heads
-        points = torch.baddbmm(points, shares.flatten(1, 2).mT, updates.flatten(1, 2))
+        points = points + product(shares.flatten(1, 2).mT, updates.flatten(1, 2))
         return points + self.feed(self.feed_norm(points))
 
-    def _by_head(self, layer: nn.Linear) -> tuple[Tensor, Tensor]:
-        """A layer's weight as (heads, head size, width) and bias as (heads, head size, 1)."""
-        return layer.weight.unflatten(0, (self.heads, -1)), layer.bias.view(self.heads, -1, 1)
+    def _by_head(self, layer: nn.Linear) -> Tensor:
+        """A layer's weight with its bias as a last column: (heads, head size, width + 1)."""
+        return torch.cat([layer.weight, layer.bias[:, None]], 1).unflatten(0, (self.heads, -1))
 
     def _shares(self, points: Tensor, to_slices: nn.Linear) -> Tensor:
         """Each point's share in each slice: (B, heads, slices, N), summing to 1 over slices."""
-        weight, bias = self._by_head(self.to_position)
+        affine = product(
+            to_slices.weight.expand(self.heads, -1, -1), self._by_head(self.to_position)
+        )
         temperature = self.temperature.view(-1, 1, 1)
-        weight = (to_slices.weight @ weight / temperature).flatten(0, 1)
-        bias = ((to_slices.weight @ bias + to_slices.bias[:, None]) / temperature).flatten(0, 1)
-        logits = torch.baddbmm(bias, weight.expand(len(points), -1, -1), points.mT)
+        weight = (affine[..., :-1] / temperature).flatten(0, 1)
+        bias = ((affine[..., -1:] + to_slices.bias[:, None]) / temperature).flatten(0, 1)
+        logits = product(weight.expand(len(points), -1, -1), points.mT).add_(bias)
         by_head = (self.heads, to_slices.out_features)
         values = logits.detach().unflatten(1, by_head)
         values.clamp_(min=values.amax(2, keepdim=True) - _LOGIT_RANGE)
@@ -168,8 +172,14 @@ def _slice_sums(shares: Tensor, points: Tensor, weights: Tensor | None) -> Tenso
     rows = shares.flatten(1, 2)
     if weights is not None:
         rows = rows * weights[:, None].to(rows.dtype)
-    sums = torch.cat([rows @ points, rows.sum(2, keepdim=True)], 2)
+    sums = torch.cat([product(rows, points), rows.sum(2, keepdim=True)], 2)
     return sums.unflatten(1, shares.shape[1:3])
+
+
+def _per_head(tokens: Tensor, matrices: Tensor) -> Tensor:
+    """Multiply tokens (B, heads, slices, k) by each head's matrix, (heads, k, n)."""
+    rows = product(tokens.transpose(0, 1).flatten(1, 2), matrices)
+    return rows.unflatten(1, (len(tokens), -1)).transpose(0, 1)
 
 
 def _or_ones(weights: Tensor | None, features: Tensor) -> Tensor:

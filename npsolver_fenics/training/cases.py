@@ -21,6 +21,7 @@ class Case:
         source: Its DG0 source.
         sources: (draws, n) the values of ``source`` in each draw.
         temperatures: The Constant of each Dirichlet patch, in the order of ``problem.bcs``.
+        pinned: If no patch is Dirichlet, the cell where the paper holds u at zero; else None.
         category: The family of the domain, such as "C4".
         grid: The domain.
     """
@@ -35,6 +36,7 @@ class Case:
         self.sources: NDArray = np.array([draw.source for draw in draws])
         self._values = np.array([draw.values[held] for draw in draws])
         self.temperatures = [fem.Constant(grid.mesh, 0.0) for _ in held]
+        self.pinned = None if held else int(grid.by_position[0])
         self.select(0)
         bcs = [
             Dirichlet(facets[patches == patch], value)

@@ -35,6 +35,7 @@ class TrainingConfig:
     resolution: int = 128
     batch: int = 8
     supervision: str = "iterative"
+    relative: bool = False
     labels: int = 7000
     enriched: bool = False
     width: int = 256
@@ -91,7 +92,7 @@ _CHOICES = {
 }
 _LEAST = {"seed": 0, "boundary_slices": 0, "checkpoint_seconds": 0, "resolution": 8}
 _PAPER_ONLY = (
-    *("resolution", "batch", "supervision", "labels", "enriched"),
+    *("resolution", "batch", "supervision", "relative", "labels", "enriched"),
     *("width", "blocks", "heads", "slices", "boundary_slices"),
 )
 
@@ -102,9 +103,9 @@ def _paper(task: str, steps: int, learning_rate: float, **changes: Any) -> Train
     )
 
 
-_SMALL = TrainingConfig(
+_ABLATION = TrainingConfig(
     "random-bc",
-    30_000,
+    7000,
     resolution=32,
     batch=4,
     enriched=True,
@@ -113,7 +114,6 @@ _SMALL = TrainingConfig(
     heads=4,
     slices=16,
 )
-_ABLATION = replace(_SMALL, steps=9000)
 
 PRESETS = {
     "general-2d": TrainingConfig("general-2d", 10_000, krylov_steps=30, geometries=700),
@@ -136,7 +136,7 @@ PRESETS = {
     "variable-coefficient": _paper("variable-coefficient", 40_000, 1e-3),
     "helmholtz": _paper("helmholtz", 40_000, 1e-3, geometries=1),
     "helmholtz-indefinite": _paper("helmholtz-indefinite", 40_000, 1e-3, geometries=1),
-    "small-direct": _SMALL,
+    "small-direct": replace(_ABLATION, steps=25_000, relative=True),
     "ablation-k40": _ABLATION,
     "ablation-residual": replace(_ABLATION, supervision="residual"),
     "ablation-k1": replace(_ABLATION, krylov_steps=1),

@@ -91,18 +91,27 @@ class DirectTask:
         return DirectModel(DirectConfig.sized(self._config.task, **sizes))
 
     def loss(self, model: nn.Module, rng: np.random.Generator) -> Tensor:
-        """The root mean square, over all cells of a new batch, of û − F_K(û)."""
+        """û − F_K(û) on a new batch: its root mean square, or its mean relative norm."""
+        samples = [self.draw(rng) for _ in range(self._config.batch)]
+        return self.judge(model(batched(samples, self._device)), samples)
+
+    def judge(self, predictions: Tensor, samples: list[Sample]) -> Tensor:
+        """The loss of padded predictions (batch, N)."""
         config = self._config
-        samples = [self.draw(rng) for _ in range(config.batch)]
-        inputs = batched(samples, self._device)
-        u = model(inputs)
-        if config.task == "neumann":
-            u = u - u[range(len(u)), [sample.pinned for sample in samples]][:, None]
-        u = u[inputs.volumes > 0].to(PETSC_DTYPE)
+        rows = [
+            row[: len(sample.b)] - (row[sample.pinned] if config.task == "neumann" else 0)
+            for row, sample in zip(predictions, samples, strict=True)
+        ]
+        u = torch.cat(rows).to(PETSC_DTYPE)
         A = block_diagonal(samples, on_gpu=u.is_cuda and PETSc.Sys.hasExternalPackage("cuda"))
         b = torch.from_numpy(np.concatenate([sample.b for sample in samples])).to(u)
         difference = defect(config.supervision, u, A, b, config.krylov_steps, self._method)
-        return difference.norm() / len(difference) ** 0.5
+        if not config.relative:
+            return difference.norm() / len(difference) ** 0.5
+        targets = b if config.supervision == "residual" else (u - difference).detach()
+        sizes = [len(row) for row in rows]
+        pairs = zip(difference.split(sizes), targets.split(sizes), strict=True)
+        return torch.stack([part.norm() / target.norm() for part, target in pairs]).mean()
 
     def draw(self, rng: np.random.Generator) -> Sample:
         """New data on one of the stored grids; with labels, one of a fixed set of problems."""

@@ -51,29 +51,28 @@ def evaluate(
                 reference = case.problem.solve().x.array.copy()
                 for name, surrogate in surrogates.items():
                     prediction = surrogate.predict().x.array
-                    errors[name].append(
-                        (case.category, relative_errors(case, prediction, reference))
-                    )
+                    errors_of_draw = relative_errors(prediction, reference, case.pinned)
+                    errors[name].append((case.category, errors_of_draw))
     return {name: mean_errors(rows) for name, rows in errors.items()}
 
 
-def relative_errors(case: Case, prediction: NDArray, reference: NDArray) -> dict[str, float]:
-    """The errors of one prediction, in %.
+def relative_errors(prediction: NDArray, reference: NDArray, cell: int | None) -> dict[str, float]:
+    """The errors of one prediction, in %. ``cell`` is `Case.pinned`.
 
     - ``error``: ‖û − u‖₂ / ‖u‖₂ over cell values. With no Dirichlet patch both have zero mean.
     - ``pinned``: the same in the paper's gauge, where without a Dirichlet patch both are zero in
-      the first cell. Elsewhere it equals ``error``.
+      that cell. Elsewhere it equals ``error``.
     - ``peak``: |max û − max u| / |max u|.
     """
 
     def relative(difference: NDArray, u: NDArray) -> float:
         return float(100 * np.linalg.norm(difference) / (np.linalg.norm(u) + 1e-8))
 
-    difference, first = prediction - reference, case.grid.by_position[0]
+    difference = prediction - reference
     error = pinned = relative(difference, reference)
-    if case.problem.system.floating.any():
+    if cell is not None:
         error = relative(difference - difference.mean(), reference - reference.mean())
-        pinned = relative(difference - difference[first], reference - reference[first])
+        pinned = relative(difference - difference[cell], reference - reference[cell])
     peak = relative(prediction.max() - reference.max(), reference.max())
     return {"error": error, "pinned": pinned, "peak": peak}
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from npsolver_fenics.nn.products import product
 from npsolver_fenics.training.config import TrainingConfig
 
 _MOMENTUM = 0.95
@@ -86,8 +87,6 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
         return _orthogonalised(matrices.mT).mT
     x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
     for _ in range(5):
-        gram = x @ x.mT
-        x = torch.baddbmm(
-            x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445
-        )
+        gram = product(x, x.mT)
+        x = 3.4445 * x + product(2.0315 * product(gram, gram) - 4.775 * gram, x)
     return x
