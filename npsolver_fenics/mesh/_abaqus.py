@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from npsolver_fenics.mesh._arrays import SHAPES, Indices, Label, RawMesh
-from npsolver_fenics.mesh._meshio import parse, shape_of
+from npsolver_fenics.mesh._meshio import parse, shape_of, warn_of_spare_nodes
 from npsolver_fenics.mesh._source import Source
 from npsolver_fenics.mesh._split import FACES
 
@@ -152,9 +152,8 @@ def read_abaqus(source: Source) -> RawMesh:
                 corners = block.corners[chosen][:, _FACETS[block.shape][face]]
                 members = {Label(name, None): np.arange(len(chosen))}
                 raw.add(_FACET_SHAPES[corners.shape[1]], corners, members)
-    used = np.unique(np.concatenate([block.data.ravel() for block in mesh.cells]))
-    if len(used) < len(mesh.points) and cards[-1].keyword == "ELEMENT":
-        raw.warn(f"{len(mesh.points) - len(used)} nodes are in no element: is the file cut short?")
+    if cards[-1].keyword == "ELEMENT":
+        warn_of_spare_nodes(raw, mesh)
     if any(re.match(r"D?CAX", card.options.get("TYPE", "").upper()) for card in cards):
         raw.warn("Axisymmetric elements were read as plane cells.")
     return raw

@@ -1,13 +1,13 @@
 """A mesh as plain arrays on one rank: raw from a reader, then clean and ready for DOLFINx."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
 from numpy.typing import NDArray
 
-type Indices = NDArray[np.integer]
+type Indices = NDArray[Any]  # integers of any width
 type Points = NDArray[np.floating]
 
 

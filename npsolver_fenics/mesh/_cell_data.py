@@ -17,10 +17,6 @@ _NOT_GROUPS = re.compile(r"gmsh:(geometrical|bounding)|vtk(Ghost|Original)|skfem
 _MOST_VALUES = 100  # an array with more, and no telling name, is data or a numbering
 
 
-def holds_tags(name: str) -> bool:
-    return _rank(name) < len(_TAG_NAMES)
-
-
 def add_cell_data(
     raw: RawMesh,
     fields: Mapping[str, list[np.ndarray]],
@@ -39,7 +35,7 @@ def add_cell_data(
     candidates = [
         name
         for name in usable
-        if holds_tags(name) or len(usable) == 1 or not usable[name] <= {0, 1}
+        if _holds_tags(name) or len(usable) == 1 or not usable[name] <= {0, 1}
     ]
     tags = None if tagged else min(candidates, key=_rank, default=None)
     for name, found in usable.items():
@@ -48,11 +44,15 @@ def add_cell_data(
                 flag = name.removeprefix("skfem:s:") if found <= {0, 1} and value else None
                 if name == tags and not (name == "gmsh:physical" and value == 0):
                     given = (names or {}).get(
-                        (block.dim, value), None if holds_tags(name) else flag
+                        (block.dim, value), None if _holds_tags(name) else flag
                     )
                     block.groups[Label(given, value)] = rows
                 elif name != tags and (value or not found <= {0, 1}):
                     block.groups[Label(flag or f"{name}:{value}", None)] = rows
+
+
+def _holds_tags(name: str) -> bool:
+    return _rank(name) < len(_TAG_NAMES)
 
 
 def _rank(name: str) -> int:
@@ -67,7 +67,7 @@ def _whole_numbers(name: str, arrays: list[np.ndarray]) -> set[int] | None:
     found = np.unique(np.concatenate([array.ravel() for array in arrays]))
     if found.dtype.kind not in "biuf" or not np.isfinite(found).all() or (found % 1).any():
         return None
-    return set(map(int, found)) if len(found) <= _MOST_VALUES or holds_tags(name) else None
+    return set(map(int, found)) if len(found) <= _MOST_VALUES or _holds_tags(name) else None
 
 
 def _rows_by_value(array: np.ndarray) -> Iterator[tuple[int, Indices]]:

@@ -29,7 +29,7 @@ def check_cells(shape: str, points: Points, cells: Indices) -> None:
     simplex = shape in ("triangle", "tetrahedron")
     samples, _ = basix.make_quadrature(kind, 1 if simplex else 2)
     element = basix.create_element(basix.ElementFamily.P, kind, 1)
-    gradients = element.tabulate(1, samples)[1:, :, :, 0]
+    gradients = np.asarray(element.tabulate(1, np.asarray(samples)))[1:, :, :, 0]
     edges = reference_entities(shape, 1)
     bad = np.zeros(len(cells), dtype=bool)
     for start in range(0, len(cells), _CHUNK):

@@ -92,7 +92,7 @@ def _cells_and_facets(raw: RawMesh, points: Points) -> tuple[Block, list[Block]]
         kinds = "points" if raw.dim == 2 else "points or curves"
         raw.notes.append(f"Groups of {kinds} were left aside: {_listed(lower)}.")
 
-    dented = any([_has_dents(block, points) for block in cells])  # noqa: C419  (checks each block)
+    dented = any(_has_dents(block, points) for block in cells)
     if len(cells) > 1 or cells[0].shape in ("prism", "pyramid") or dented:
         before = " and ".join(f"{len(b.corners)} {SHAPES[b.shape].plural}" for b in cells)
         cells = _by_shape([split(block, points, raw.dim) for block in cells])

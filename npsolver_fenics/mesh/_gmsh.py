@@ -8,6 +8,7 @@ bounding box of a session, and with it the sizes of the user's next mesh.
 
 import functools
 import json
+import os
 import re
 import subprocess
 import sys
@@ -58,6 +59,11 @@ def read_msh(source: Source) -> RawMesh:
             "and add a Physical Volume or set Mesh.SaveAll = 1; to solve on the surface itself, "
             "delete the volume"
         )
+    if not grouped and re.search(rb"\$PhysicalNames\s+[1-9]", data):
+        raw.warn(
+            "The file names groups but puts no element in them. Format 2.2 loses them under "
+            "Mesh.SaveAll: save as 4.1."
+        )
     if raw.dim == 2 and grouped and old_format and _is_curved(raw):
         raw.warn(f"The file has a curved surface and no volume cells. {_SAVED_ONLY_GROUPS}")
     return raw
@@ -67,11 +73,19 @@ def read_geo(source: Source) -> RawMesh:
     """Run a script that the user named, and mesh its model."""
     if not source.is_text:
         raise ValueError("it is not a text file, so it is no gmsh script")
-    script = source.data
-    if re.search(rb"\b(Include|Merge|ShapeFromFile|CurrentDir\w*)\b", script):
+    script, original = source.data, source.path.read_bytes()
+    folder = os.fsencode(source.path.absolute().parent)
+    if script.strip() not in original.replace(b"\r\n", b"\n"):
+        # gmsh cannot read it as it was saved: the copy must name other files by their full paths.
+        relative = rb'(\b(?:Include|Merge|ShapeFromFile)[\s(]*")(?!/)'
+        script = re.sub(relative, lambda match: match[1] + folder + b"/", script)
+    elif re.search(rb"\b(Include|Merge|ShapeFromFile|CurrentDir\w*)\b", script):
         # Run from its own folder, the script finds the files that it names.
-        script = f'Include "{source.path.absolute()}";\n'.encode()
-    return _raw_mesh(*_run_gmsh(script, ".geo"))
+        script = b'Include "%s/%s";\n' % (folder, os.fsencode(source.path.name))
+    raw = _raw_mesh(*_run_gmsh(script, ".geo"))
+    if len({bool(block.groups) for block in raw.blocks if block.dim == raw.dim}) == 2:
+        raw.warn("Cells in no physical group were kept, although gmsh would not save them.")
+    return raw
 
 
 def read_salome(source: Source) -> RawMesh:

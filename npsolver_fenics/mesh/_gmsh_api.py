@@ -54,6 +54,7 @@ def _file_contents(gmsh: Any, path: Path, tags_per_element: bool) -> Contents:
     if errors := [line for line in log if line.startswith("Error")]:
         raise ValueError(errors[0].removeprefix("Error: "))
     listing, arrays = model_contents(gmsh.model)
+    arrays["points"] *= gmsh.option.getNumber("Mesh.ScalingFactor")  # as if gmsh had saved it
     listing["warnings"] = [line[9:] for line in log if line.startswith("Warning: ")]
     for block in listing["blocks"] if tags_per_element else []:
         dim, tag = block["dim"], block["entity"]

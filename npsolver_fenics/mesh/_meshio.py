@@ -2,7 +2,6 @@
 
 import io
 import re
-import shutil
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from importlib import import_module
@@ -38,6 +37,9 @@ _WAIT_AT_END = {
     "ply": "rb",
     "tecplot": "r",
 }
+# These would return the part before the cut, unless held to their last words or their own count.
+_ENDINGS = {"stl": rb"end ?solid", "permas": rb"\$FIN", "wkt": rb"\)\s*\)\s*\)\s*\Z"}
+_CELL_COUNTS = {"vtk": rb"\nCELL_TYPES\s+(\d+)", "su2": rb"NELEM=\s*(\d+)"}
 
 
 def formats() -> dict[str, str]:
@@ -49,39 +51,64 @@ def formats() -> dict[str, str]:
 
 
 def read_other(source: Source, format_name: str) -> RawMesh:
-    data, remarks = source.data, []
+    data, suffix = source.data, source.suffix
     if format_name == "medit" and source.is_text:
-        # Version 1 would be rounded to float32, and meshio wants each count on its own line.
-        data = re.sub(rb"MeshVersionFormatted\s+[0-4]", b"MeshVersionFormatted 2", data, count=1)
-        data = re.sub(rb"\n[ \t]*([A-Z][A-Za-z]+)\s+(\d+)[ \t]*(?=\n)", rb"\n\1\n\2", data)
-        data = data.replace(b"MeshVersionFormatted\n", b"MeshVersionFormatted ")
-    suffix = source.suffix if format_name != "medit" or not source.is_text else ".mesh"
-    if format_name == "ugrid":
+        data, suffix = _plain_medit(data), ".mesh"
+    elif format_name == "ugrid":
         suffix = "".join(source.path.suffixes[-2:])  # it names the byte order
+    elif format_name == "vtu":
+        if len(re.findall(rb"<Piece\b", data)) > 1:  # meshio would keep only the last
+            raise ValueError("it has several pieces: merge them (in ParaView: Clean to Grid)")
+        # meshio refuses version 2, which changed nothing that bears on the corners of cells.
+        data = re.sub(rb'(<VTKFile[^>]*\sversion=")2\.\d"', rb'\g<1>1.0"', data, count=1)
+    if source.is_text and not re.search(_ENDINGS.get(format_name, b""), data[-500:], re.I):
+        raise ValueError(f"it is cut short or not a {format_name} mesh: its end is missing")
     copy = source.private_copy(suffix, data)
-    if format_name == "tetgen":
-        for part in (".node", ".ele"):
-            text = Source(source.path.with_suffix(part), source.folder).data
-            if not re.search(rb"(?m)^\s*\d", text):
-                raise ValueError(f"its {part} file holds no numbers")
-            source.private_copy(part, text)
-    if format_name == "dolfin-xml":
-        for part in source.path.parent.iterdir():
-            if part.name == f"{source.path.stem}_physical_region.xml":
-                shutil.copyfile(part, source.folder / "mesh_physical_region.xml")
-            elif part.name == f"{source.path.stem}_facet_region.xml":
-                remarks.append(
-                    f"{part.name} was left aside: only legacy DOLFIN can place its tags."
-                )
-    if format_name == "vtu" and len(re.findall(rb"<Piece\b", data)) > 1:
-        raise ValueError("it has several pieces: merge them first (in ParaView: Clean to Grid)")
+    remarks = _copy_other_parts(source, format_name)
     mesh, printed = parse(copy, format_name)
     raw = raw_mesh(mesh)
-    for remark in remarks:
+
+    promised = format_name in _CELL_COUNTS and re.search(_CELL_COUNTS[format_name], data)
+    if promised and int(promised[1]) > sum(map(len, mesh.cells)):
+        raise ValueError(f"it is cut short: it has fewer than its {int(promised[1])} cells")
+    if format_name in ("obj", "flac3d"):
+        warn_of_spare_nodes(raw, mesh)
+    for remark in remarks + ([f"meshio warns: {printed}"] if printed else []):
         raw.warn(remark)
-    if printed:
-        raw.warn(f"meshio warns: {printed}")
     return raw
+
+
+def warn_of_spare_nodes(raw: RawMesh, mesh: Any) -> None:
+    """In a format with no counts and no end mark, spare nodes are the one sign of lost cells."""
+    used = np.unique(np.concatenate([[], *(block.data.ravel() for block in mesh.cells)]))
+    if spare := len(mesh.points) - len(used):
+        raw.warn(f"{spare} nodes are in no element: the file may be cut short.")
+
+
+def _plain_medit(data: bytes) -> bytes:
+    """meshio wants each count on a line of its own, and would round version 1 to float32."""
+    data = re.sub(rb"\n[ \t]*([A-Z][A-Za-z]+)[ \t]+(\d+)[ \t]*(?=\n)", rb"\n\1\n\2", data)
+    return re.sub(rb"MeshVersionFormatted\s+\d", b"MeshVersionFormatted 2", data, count=1)
+
+
+def _copy_other_parts(source: Source, format_name: str) -> list[str]:
+    """Copy the files that meshio looks for beside a mesh; return remarks on those it cannot use."""
+    if format_name == "tetgen":
+        for suffix in (".node", ".ele"):
+            text = Source(source.path.with_suffix(suffix), source.folder).data
+            if not re.search(rb"(?m)^\s*\d", text):
+                raise ValueError(f"its {suffix} file holds no numbers")
+            source.private_copy(suffix, text)
+    elif format_name == "dolfin-xml":
+        cells, facets = (
+            source.path.with_name(f"{source.path.stem}_{kind}_region.xml")
+            for kind in ("physical", "facet")
+        )
+        if cells.exists():
+            source.private_copy("_physical_region.xml", cells.read_bytes())
+        if facets.exists():
+            return [f"{facets.name} was left aside: only legacy DOLFIN can place its tags."]
+    return []
 
 
 def parse(path: Path, format_name: str) -> tuple[Any, str]:

@@ -33,7 +33,7 @@ def refine(mesh: CleanMesh) -> CleanMesh:
         mesh = _with_short_diagonals(mesh)
     children = _children(mesh.shape)
     supports = sorted({corner for child in children for corner in child})
-    nodes = {support: mesh.cells[:, support[0]] for support in supports if len(support) == 1}
+    nodes: dict[tuple[int, ...], Indices] = {(i,): column for i, column in enumerate(mesh.cells.T)}
     points = [mesh.points]
     for size in sorted({len(support) for support in supports} - {1}):
         alike = [support for support in supports if len(support) == size]

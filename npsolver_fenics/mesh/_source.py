@@ -64,7 +64,12 @@ class Source:
         self.warnings.append(
             "The file is not UTF-8 and was read as Windows-1252: check the names of its groups."
         )
-        return data.decode("cp1252", errors="replace")
+        # Only the stray bytes are decoded so: a file edited in two programs can mix both.
+        return re.sub(
+            "[\udc80-\udcff]",
+            lambda stray: stray[0].encode(errors="surrogateescape").decode("cp1252", "replace"),
+            data.decode(errors="surrogateescape"),
+        )
 
 
 def _wide_encoding(data: bytes) -> str | None:

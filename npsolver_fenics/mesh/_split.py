@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from npsolver_fenics.mesh._arrays import Block, Indices, Points
 
 # Each face's corners, in order round it.
-FACES = {
+FACES: dict[str, list[tuple[int, ...]]] = {
     "tetrahedron": [(0, 1, 2), (0, 3, 1), (1, 3, 2), (2, 3, 0)],
     "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "prism": [(0, 1, 2), (3, 5, 4), (0, 3, 4, 1), (1, 4, 5, 2), (2, 5, 3, 0)],

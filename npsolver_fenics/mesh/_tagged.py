@@ -49,7 +49,7 @@ class TaggedMesh:
     def __init__(self, comm: MPI.Comm, arrays: CleanMesh | None, notes: Sequence[str]) -> None:
         """Distribute the `arrays` and `notes` of rank 0. Collective; for this package's use."""
         header = arrays and (arrays.shape, arrays.points.shape[1], arrays.groups, tuple(notes))
-        shape, gdim, groups, shared_notes = comm.bcast(header) if comm.size > 1 else header
+        shape, gdim, groups, shared_notes = comm.bcast(header)
         self._arrays = arrays
         self._groups: Groups = groups
         self.mesh: dolfinx.mesh.Mesh = _create_mesh(comm, arrays, shape, gdim)
@@ -142,7 +142,9 @@ def _create_mesh(
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(gdim,), dtype=np.float64))
     partitioner = None
     if comm.size > 1:
-        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+        partitioner = dolfinx.cpp.mesh.create_cell_partitioner(
+            dolfinx.mesh.GhostMode.shared_facet, 2
+        )
     mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), domain, points, partitioner)
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim - 1)

@@ -20,7 +20,6 @@ import dolfinx
 import numpy as np
 
 from npsolver_fenics.mesh._arrays import Points, RawMesh
-from npsolver_fenics.mesh._cell_data import holds_tags
 from npsolver_fenics.mesh._meshio import raw_mesh
 from npsolver_fenics.mesh._source import Source
 from npsolver_fenics.mesh._tag_files import add_tags
@@ -51,7 +50,7 @@ def read_xdmf(source: Source, points: Points | None = None) -> RawMesh:
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology/DataItem") is not None]
     if not grids:
         raise ValueError("it has no grid with a list of cells")
-    parts = []
+    parts: list[RawMesh] = []
     for grid in grids:
         try:
             parts.append(_read_grid(grid, root, source, parts[0].points if parts else points))
@@ -98,11 +97,8 @@ def _read_grid(grid: Element, root: Element, source: Source, points: Points | No
     fields, ends = {}, np.cumsum([len(block) for block in cells])
     for attribute in grid.findall("Attribute[@Center='Cell']"):
         name, item = attribute.get("Name", ""), item_of(attribute)
-        # DOLFINx would round floats to integers, so they are taken only under a telling name.
         scalar = attribute.get("AttributeType", "Scalar") == "Scalar"
-        if not scalar or (
-            _in_hdf5(item) and _number_type(item) == "Float" and not holds_tags(name)
-        ):
+        if not scalar or (_in_hdf5(item) and not _holds_integers(name, item, grid)):
             values = np.full(ends[-1], np.nan)
         else:
             values = _array(item, source, "integers")
@@ -114,6 +110,15 @@ def _read_grid(grid: Element, root: Element, source: Source, points: Points | No
         for entry in ElementTree.fromstring(information.text or "")
     }
     return raw_mesh(meshio.Mesh(points, cells, cell_data=fields, field_data=names))
+
+
+def _holds_integers(name: str, item: Element, grid: Element) -> bool:
+    """Judge an HDF5 array from the XML, since DOLFINx would read floats too, and round them."""
+    if re.search(r"physical|name_to_read|tags?$|markers?$", name, re.IGNORECASE):
+        return True
+    # DOLFINx states no type for its tags, but writes them in a grid that borrows its geometry.
+    default = "Int" if grid.find("Geometry/DataItem") is None else "Float"
+    return (_number_type(item) or default) != "Float"
 
 
 def _in_hdf5(item: Element) -> bool:

@@ -139,6 +139,18 @@ def test_other_files_cut_short(tmp_path, name):
     assert_refused_when_cut((tmp_path / name).read_bytes(), tmp_path / name)
 
 
+@pytest.mark.parametrize(
+    ("name", "options", "lines"),
+    [("a.vtk", {"file_format": "vtk42", "binary": False}, 3), ("a.stl", {"binary": False}, 8)],
+)
+def test_files_cut_between_two_cells(tmp_path, name, options, lines):
+    path = tmp_path / name
+    meshio.write_points_cells(path, POINTS, {"triangle": CELLS}, **options)
+    path.write_text("".join(path.read_text().splitlines(keepends=True)[:-lines]))
+    with pytest.raises(ValueError, match="cut short"):
+        nps.read_mesh(path)
+
+
 @pytest.mark.parametrize(("old", "new"), [("\n25\n", "\n24\n"), (" 25 24\n", " 99 24\n")])
 def test_a_gmsh_file_damaged_inside(tmp_path, old, new):
     path = write_heated_square(tmp_path / "a.msh", 4)

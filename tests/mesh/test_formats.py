@@ -1,6 +1,7 @@
 """XDMF, Abaqus and meshio's formats, and files as people save and name them."""
 
 import gzip
+import re
 
 from mpi4py import MPI
 
@@ -96,6 +97,34 @@ def test_xdmf_of_dolfinx(tmp_path, layout, cell):
     assert measure(data.mesh, dim, data.cells(7)) == pytest.approx(0.25)
     assert corners(data.mesh, dim, data.cells(7))[..., 0].max() == 0.25
     assert np.array_equal(data.facets(7), data.facets("xmax"))
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_vtu_of_dolfinx(tmp_path, cell):
+    dim = 3 if cell.endswith("hedron") else 2
+    create = dolfinx.mesh.create_unit_cube if dim == 3 else dolfinx.mesh.create_unit_square
+    mesh = create(MPI.COMM_SELF, *dim * [2], dolfinx.mesh.CellType[cell])
+    with dolfinx.io.VTKFile(mesh.comm, tmp_path / "a.pvd", "w") as file:
+        file.write_mesh(mesh)
+    data = nps.read_mesh(next(tmp_path.glob("*.vtu")))
+    assert measure(data.mesh) == pytest.approx(1)
+    assert measure(data.mesh, dim - 1, data.facets("all")) == pytest.approx(2 * dim)
+
+
+def test_a_field_in_xdmf_is_not_rounded_into_tags(tmp_path):
+    mesh, path = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 2, 2), tmp_path / "u.xdmf"
+    u = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)), name="material")
+    u.x.array[:] = np.linspace(0.5, 3, 8)
+    with dolfinx.io.XDMFFile(mesh.comm, path, "w") as file:
+        file.write_mesh(mesh)
+        file.write_function(u)
+    assert nps.read_mesh(path).cell_groups == ()
+    # Other writers put the field in the mesh's own grid.
+    field = re.search("<Attribute.*</Attribute>", path.read_text(), re.DOTALL)[0]
+    path.write_text(path.read_text().replace("</Geometry>", "</Geometry>" + field))
+    data = nps.read_mesh(path)
+    assert data.cell_groups == ()
+    assert "left aside: 'material'" in data.notes[0]
 
 
 def write_xdmf_like_meshio(path, points, kind, cells, tags):

@@ -126,6 +126,14 @@ def test_a_part_that_gmsh_did_not_save_is_warned_of(gmsh, tmp_path):
         nps.read_mesh(tmp_path / "half.msh")
 
 
+def test_groups_that_gmsh_lost_in_saving_are_warned_of(gmsh, tmp_path):
+    plate(gmsh)
+    gmsh.option.setNumber("Mesh.SaveAll", 1)
+    gmsh.write(str(tmp_path / "plate.msh2"))
+    with pytest.warns(UserWarning, match="names groups but puts no element in them"):
+        nps.read_mesh(tmp_path / "plate.msh2")
+
+
 def test_a_model_that_is_not_ready(gmsh):
     with pytest.raises(ValueError, match="generate"):
         nps.read_mesh(gmsh.model)
@@ -168,12 +176,13 @@ def test_pyramids_are_split(gmsh):
     assert (measure(mesh), measure(mesh, 2, data.facets("all"))) == pytest.approx((1, 6))
 
 
-def test_a_script_is_meshed_and_finds_its_includes(tmp_path):
-    (tmp_path / "sizes.geo").write_text("width = 3;\n")
-    (tmp_path / "plate.geo").write_text('Include "sizes.geo";' + SCRIPT)
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_script_is_meshed_and_finds_its_includes(tmp_path, encoding):
+    (tmp_path / "sizes.geo").write_text("width = 3; Mesh.ScalingFactor = 0.1;\n")
+    (tmp_path / "plate.geo").write_text('Include "sizes.geo";' + SCRIPT, encoding)
     (tmp_path / "plate.geo.opt").write_text(f'Printf("ran") > "{tmp_path}/ran";\n')
     data = nps.read_mesh(tmp_path / "plate.geo")
-    assert measure(data.mesh) == pytest.approx(3)
+    assert measure(data.mesh) == pytest.approx(0.03)
     assert np.array_equal(data.facets("left"), data.facets("xmin"))
     assert not (tmp_path / "ran").exists()
 

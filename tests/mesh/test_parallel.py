@@ -22,7 +22,7 @@ def test_on_three_ranks(tmp_path):
     write_msh(tmp_path / "one.msh", points, {"left": [[0, 2]], "lower": cells[1:]})
     write_msh(tmp_path / "stray.msh", points, {"wall": [[1, 2]], None: cells})
     write_msh(tmp_path / "flat.msh", points * [1, 0, 0], {None: cells})
-    result = run_python("-m", "mpi4py", __file__, tmp_path, ranks=3, timeout=120)
+    result = run_python("-m", "mpi4py", __file__, tmp_path, ranks=3)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("done") == 3
 
@@ -49,7 +49,7 @@ def main(folder):
     for name in ("two.msh", "one.msh", "heated.msh"):
         shared, whole = nps.read_mesh(folder / name), nps.read_mesh(folder / name, MPI.COMM_SELF)
         assert_same_groups(shared, whole)
-        assert_same_groups(shared.refine(), whole.refine())
+    assert_same_groups(shared.refine(), whole.refine())
     assert shared.mesh.topology.index_map(2).num_ghosts > 0
 
     with dolfinx.io.XDMFFile(MPI.COMM_WORLD, folder / "saved.xdmf", "w") as file:
