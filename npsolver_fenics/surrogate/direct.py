@@ -100,8 +100,9 @@ def _unmet(task: str, system: FiniteVolumeSystem) -> Iterator[str]:
     # The lowest tips of the jagged edge may be lost to the grid.
     if np.abs(x.max(0) - far).max() > _SLACK or np.abs(x.min(0)).max() > spacing + _SLACK:
         yield "a domain that spans " + ("[0, 2π] × [0, π]" if layout.omega else f"[0, 2π]^{d}")
-    if np.ptp(system.volumes) > _SLACK * system.volumes[0] or np.ptp(boundary.areas) > _SLACK:
-        yield "a uniform grid"
+    sizes = np.append(system.volumes / spacing**d, boundary.areas / spacing ** (d - 1))
+    if np.abs(sizes - 1).max() > _SLACK:
+        yield f"a uniform grid of {'squares' if d == 2 else 'cubes'}"
     if np.abs(system.reaction + layout.omega**2).max() > _SLACK:
         yield f"the reaction c = {0 - layout.omega**2:g}"
     if np.abs(np.log10(system.coefficient)).max() > 0.5 * layout.coefficient + _SLACK:

@@ -38,7 +38,7 @@ class _LanesModel(models.PrimitiveModel):
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """Row `row` of a C-contiguous (rows, LANES) array."""
+    """The lanes that start at `array[row]`, in a flat or a (rows, LANES) C-contiguous array."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
@@ -48,7 +48,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Set row `row` of a C-contiguous (rows, LANES) array to lanes or to a number."""
+    """Set what `load` would read to lanes or to a number."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         lanes = _convert(context, builder, arguments[2], value, array.dtype)
@@ -84,7 +84,7 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array, row = signature.args[:2]
     data = context.make_array(array)(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], row, types.intp)
-    first = builder.gep(data, [builder.mul(index, index.type(LANES))])
+    first = builder.gep(data, [builder.mul(index, index.type(LANES if array.ndim == 2 else 1))])
     return builder.bitcast(first, context.get_value_type(_Lanes(array.dtype)).as_pointer())
 
 

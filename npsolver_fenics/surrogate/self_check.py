@@ -18,7 +18,7 @@ from npsolver_fenics.surrogate.solution_map import SolutionMap
 _GOOD_ENOUGH = {2: 0.007, 3: 0.02}
 _MODES_PER_ROOT, _USUAL_MOST, _IMPROVED_MOST = (
     {2: 5.0, 3: 5.0},
-    {2: 900, 3: 1600},
+    {2: 600, 3: 1500},
     {2: 6000, 3: 3600},
 )
 _UNKNOWNS_PER_MODE, _FEWEST_MODES = 10, 32
@@ -59,27 +59,35 @@ def check(solver: SolutionMap) -> Checked:
     """Estimate the errors for a smooth source, a wavy one and the problem's own data. Collective."""
     system = solver.system
     weights, no_values = system.integrals() * system.cloud.free, 0 * system.boundary_values
-    errors, leverages = [], []
+    probes = [_probe(solver, weights * source, no_values) for source in _probe_sources(system)]
+    probes.append(_probe(solver, system.load(), system.boundary_values))
+    # Only the probes that fail tell how failure looks; this one is made to.
+    failures = [leverage for error, leverage in probes if error > 0.02]
+    failures.append(_probe(solver, weights * _unresolved_source(solver.basis), no_values)[1])
+    return Checked(solver, max(error for error, _ in probes), max(failures))
 
-    def probe(load: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
-        u, smoothed = (part[:, 0].copy() for part in solver.of_load(load[:, None]))
-        if system.comm.allreduce(values.any(), MPI.LOR):
-            lifted = solver.of_boundary(values[:, None])
-            u, smoothed = u + lifted.u[:, 0], smoothed + lifted.smoothed[:, 0]
-            load = load + solver.boundary_load(values)
-        error = estimate_error(solver, load, u)
-        relative = system.relative_error(error, u + error, values)
-        if relative > 1e-6 and (size := solver.sampled_norms(smoothed[:, None])[0]):
-            leverages.append(system.norm(error) / size)
-        return error, relative if np.isfinite(relative) else np.inf
 
-    for source in _probe_sources(system):
-        error, relative = probe(weights * source, no_values)
-        errors.append(relative)
-    # An error, fed back as a source, brings out what the basis holds worst.
-    probe(weights * error, no_values)
-    errors.append(probe(system.load(), system.boundary_values)[1])
-    return Checked(solver, max(errors), max(leverages, default=1.0))
+def _probe(solver: SolutionMap, load: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+    """The relative error of a prediction, and its error over what smoothing changed."""
+    system = solver.system
+    u, smoothed = (part.copy() for part in solver.of_load(load[:, None]))
+    if system.comm.allreduce(values.any(), MPI.LOR):
+        lifted = solver.of_boundary(values[:, None])
+        u, smoothed = u + lifted.u, smoothed + lifted.smoothed
+        load = load + solver.boundary_load(values)
+    error = estimate_error(solver, load, u[:, 0])
+    relative = system.relative_error(error, u[:, 0] + error, values)
+    change = solver.sampled_norms(smoothed)[0]
+    return np.nan_to_num(relative, nan=np.inf), system.norm(error) / change if change else 0.0
+
+
+def _unresolved_source(basis: Basis) -> np.ndarray:
+    """Random values on the clusters, less the mean of their neighbours'."""
+    clusters = basis.clusters
+    values = np.random.default_rng(0).normal(size=len(clusters))
+    for _ in range(2):
+        values -= clusters.adjacency @ values / np.maximum(clusters.adjacency.sum(axis=1), 1)
+    return values[clusters.labels]
 
 
 def _probe_sources(system: Discretisation) -> list[np.ndarray]:

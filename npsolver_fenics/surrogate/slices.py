@@ -16,8 +16,8 @@ from npsolver_fenics.surrogate._jit import grown, kernel
 from npsolver_fenics.surrogate.cloud import PointCloud
 from npsolver_fenics.surrogate.clusters import Clusters
 
-# R by dimension. Wider bumps approximate better and cost R^d.
-SUPPORT = {2: 2.2, 3: 1.9}
+# R. Wider bumps approximate better and cost R^d.
+SUPPORT = 1.9
 # Keeps the exponential clear of overflow and of denormal numbers.
 LARGEST_TILT = 15.0
 
@@ -53,12 +53,11 @@ class Slices:
 
 def plain_slices(cloud: PointCloud, clusters: Clusters) -> Slices:
     """Evaluate the untilted slices at the owned unknowns."""
-    support = SUPPORT[cloud.dimension]
-    candidates = clusters.within(support * clusters.spacings).T.tocsr()
+    candidates = clusters.within(SUPPORT * clusters.spacings).T.tocsr()
     heights = clusters.volumes / clusters.spacings**cloud.dimension
     starts, columns, values, moments = _bumps(
         cloud.points, clusters.labels, candidates.indptr, candidates.indices,
-        clusters.centres, 1 / clusters.spacings, heights, support,
+        clusters.centres, 1 / clusters.spacings, heights, SUPPORT,
     )  # fmt: skip
     weights = sparse.csr_array((values, columns, starts), (len(cloud.points), len(clusters)))
     spacings = weights @ clusters.spacings

@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 from torch import Tensor
 
-from npsolver_fenics.surrogate._jit import kernel
-from npsolver_fenics.surrogate.lanes import add_product, aligned_zeros, load, store, zeros
+from npsolver_fenics.surrogate.lanes import aligned_zeros
+from npsolver_fenics.surrogate.relaxation import Relaxation
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like
 
 
@@ -34,11 +34,7 @@ class Smoother:
 
     def __init__(self, rows: LocalRows, scale: np.ndarray) -> None:
         self.rows, self.scale = rows, scale
-        matrix = rows.matrix.copy()
-        matrix.eliminate_zeros()
-        # Unsigned indices spare numba a check for negative ones.
-        self._pattern = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
-        self._entries = {matrix.dtype: (matrix.data, scale)}
+        self._relax = Relaxation(rows.matrix, scale)
         self._work: dict[tuple[np.dtype, int], list[np.ndarray]] = {}
 
     def start(self, b: Block) -> Block:
@@ -54,13 +50,13 @@ class Smoother:
                 step = momentum * step + weight * scale * (b - self.rows.apply(x))
                 x = x + step
             return x
-        (now, before), weights = self._holding(b, x), chebyshev_weights(degree)
+        now, before = self._holding(b, x)
         if x is None:
-            before[:] = 0
-            np.multiply(b, like(weights[0][1] * self.scale, b)[:, None], out=now[: len(b)])
-            weights = weights[1:]
-        for momentum, weight in weights:
-            self._step(b, now, before if momentum else now, before, 1 + momentum, -momentum, weight)
+            now[:] = 0
+        for momentum, weight in chebyshev_weights(degree):
+            self.rows.fill_ghosts(now)
+            # The first step must not read what an earlier call left, which may be NaN.
+            self._relax(b, now, before if momentum else now, before, 1 + momentum, -momentum, weight, 0)
             now, before = before, now
         self._work[b.dtype, b.shape[1]][:2] = now, before
         return now[: len(b)]
@@ -70,7 +66,8 @@ class Smoother:
         if isinstance(b, Tensor):
             return b - self.rows.apply(x)
         now, out = self._holding(b, x)
-        self._step(b, now, now, out, 0.0, 0.0, None)
+        self.rows.fill_ghosts(now)
+        self._relax(b, now, now, out, 0, 0, 0, 1)
         return out[: len(b)]
 
     def _buffers(self, b: np.ndarray) -> list[np.ndarray]:
@@ -85,69 +82,3 @@ class Smoother:
         if x is not None and x.base is not buffers[0].base:
             buffers[0][: len(b)] = x
         return buffers
-
-    def _step(
-        self,
-        b: np.ndarray,
-        now: np.ndarray,
-        before: np.ndarray,
-        out: np.ndarray,
-        of_now: float,
-        of_before: float,
-        weight: float | None,
-    ) -> None:
-        """out = of_now · now + of_before · before + (weight D⁻¹, or 1) · (b − A now)."""
-        if b.dtype not in self._entries:
-            exact = self._entries[np.dtype(np.float64)]
-            self._entries[b.dtype] = exact[0].astype(b.dtype), exact[1].astype(b.dtype)
-        self.rows.fill_ghosts(now)
-        factors = np.array([of_now, of_before, weight or 0, weight is None], b.dtype)
-        step = _step_one if b.shape[1] == 1 else _step_lanes
-        step(*self._pattern, *self._entries[b.dtype], b, now, before, out, factors)
-
-
-@kernel
-def _step_one(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    scale: np.ndarray,
-    b: np.ndarray,
-    now: np.ndarray,
-    before: np.ndarray,
-    out: np.ndarray,
-    factors: np.ndarray,
-) -> None:
-    of_now, of_before, weight, plain = factors[0], factors[1], factors[2], factors[3]
-    x, entry = now.reshape(-1), starts[0]
-    for i in range(len(b)):
-        residual, end = b[i, 0], starts[i + 1]
-        # Written so that LLVM does not unroll a loop of five turns.
-        while entry < end:
-            residual -= values[entry] * x[columns[entry]]
-            entry += np.uint32(1)
-        out[i, 0] = (
-            of_now * x[i] + of_before * before[i, 0] + (weight * scale[i] + plain) * residual
-        )
-
-
-@kernel
-def _step_lanes(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    values: np.ndarray,
-    scale: np.ndarray,
-    b: np.ndarray,
-    now: np.ndarray,
-    before: np.ndarray,
-    out: np.ndarray,
-    factors: np.ndarray,
-) -> None:
-    of_now, of_before, weight, plain = factors[0], factors[1], factors[2], factors[3]
-    for i in range(len(b)):
-        residual = load(b, i)
-        for entry in range(starts[i], starts[i + 1]):
-            residual = add_product(residual, -values[entry], load(now, columns[entry]))
-        x = add_product(zeros(out), of_now, load(now, i))
-        x = add_product(x, of_before, load(before, i))
-        store(out, i, add_product(x, weight * scale[i] + plain, residual))

@@ -21,7 +21,7 @@ from npsolver_fenics.surrogate.rows import Block, LocalRows, like, summed
 from npsolver_fenics.surrogate.smoother import Smoother
 
 # Chebyshev steps after the Galerkin solve, by dimension.
-SMOOTHING = {2: 4, 3: 8}
+SMOOTHING = {2: 3, 3: 8}
 _SAMPLES_PER_MODE = 6
 
 

@@ -116,8 +116,8 @@ _ABLATION = TrainingConfig(
 )
 
 PRESETS = {
-    "general-2d": TrainingConfig("general-2d", 10_000, krylov_steps=30, geometries=700),
-    "general-3d": TrainingConfig("general-3d", 10_000, krylov_steps=30, geometries=700),
+    "general-2d": TrainingConfig("general-2d", 20_000, krylov_steps=30, geometries=1000),
+    "general-3d": TrainingConfig("general-3d", 14_000, krylov_steps=30, geometries=500),
     "dirichlet": _paper("dirichlet", 40_000, 1e-3),
     "neumann": _paper("neumann", 60_000, 5e-4),
     "random-bc": _paper("random-bc", 100_000, 5e-4),

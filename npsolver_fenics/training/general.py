@@ -50,7 +50,7 @@ class GeneralTask:
         self._cases: dict[int, Case] = {}
 
     def build_model(self) -> nn.Module:
-        sizes = {"width": 40, "blocks": 2, "heads": 2, "slices": 8, "boundary_slices": 4}
+        sizes = {"width": 32, "blocks": 1, "heads": 2, "slices": 8, "boundary_slices": 4}
         return GalerkinModel(GalerkinConfig.sized(self._dimension, **sizes))
 
     def loss(self, model: nn.Module, rng: Random) -> Tensor:
