@@ -91,14 +91,8 @@ def boundary_geometry(mesh: Mesh) -> FacetGeometry:
 
 def facet_geometry(mesh: Mesh, cells: Indices, sides: Indices) -> FacetGeometry:
     """Measure facet `sides[i]` of cell `cells[i]`, for each i."""
-    cell, tdim, degree = mesh.basix_cell(), mesh.topology.dim, mesh.geometry.cmaps[0].degree
-    facet = basix.cell.sub_entity_type(cell, tdim - 1, 0)
-    if tdim == 1:
-        points, rule = np.zeros((1, 0)), np.ones(1)
-    else:
-        straight = degree == 1 and facet != basix.CellType.quadrilateral
-        points, rule = basix.make_quadrature(facet, 1 if straight else 2 * degree)
-
+    cell, tdim = mesh.basix_cell(), mesh.topology.dim
+    points, rule = facet_quadrature(mesh)
     count, element = len(cells), _element(mesh)
     centroids, vectors = np.empty((count, 3)), np.empty((count, 3))
     weights = np.empty((count, len(rule)))
@@ -131,6 +125,17 @@ def facet_geometry(mesh: Mesh, cells: Indices, sides: Indices) -> FacetGeometry:
         points=points,
         weights=_ratio(weights, areas[:, None]),
     )
+
+
+def facet_quadrature(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Points on the reference facet, and their weights: enough to find a facet's centroid."""
+    tdim, degree = mesh.topology.dim, mesh.geometry.cmaps[0].degree
+    if tdim == 1:
+        return np.zeros((1, 0)), np.ones(1)
+    facet = basix.cell.sub_entity_type(mesh.basix_cell(), tdim - 1, 0)
+    straight = degree == 1 and facet != basix.CellType.quadrilateral
+    points, weights = basix.make_quadrature(facet, 1 if straight else 2 * degree)
+    return np.asarray(points), np.asarray(weights)
 
 
 def facets_of_cells(mesh: Mesh) -> Indices:

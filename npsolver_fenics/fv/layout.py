@@ -49,6 +49,8 @@ def check_mesh(mesh: Mesh) -> None:
             f"cannot solve on {' and '.join(kind.name for kind in types)} cells: "
             f"the mesh must have one cell type out of {', '.join(_CELL_TYPES)}"
         )
+    if mesh.topology.index_map(mesh.topology.dim).size_global == 0:
+        raise ValueError("the mesh has no cells")
     if mesh.geometry.x.dtype != np.float64:
         extent = mesh.comm.allreduce(np.abs(mesh.geometry.x).max(initial=0), MPI.MAX)
         raise ValueError(

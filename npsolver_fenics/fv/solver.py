@@ -18,7 +18,7 @@ from npsolver_fenics.fv.system import FiniteVolumeSystem
 
 _Reason = PETSc.KSP.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
-_ROUNDS = 4
+_MARGINS = (0.3, 1e-2, 1e-4, 1e-6, 0.0)  # how far below the target each further round aims
 _prefixes = (f"npsolver_fv_{number}_" for number in count())
 
 
@@ -30,6 +30,7 @@ class Solver:
     ) -> None:
         self._system = system
         self._options = {key.lstrip("-"): value for key, value in options.items()}
+        self._options.pop("ksp_error_if_not_converged", None)  # a ConvergenceError says more
         self.ksp = PETSc.KSP().create(system.comm)
         self.ksp.setOptionsPrefix(prefix or next(_prefixes))
         self.ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=1000)
@@ -45,27 +46,27 @@ class Solver:
         """
         self._prepare()
         system = self._system
-        levels, load = self._split_levels()
+        levels, load = self._split_levels(system.b.array_r)
         full, scale = system.b.norm(), self._norm(load)
         x = guess - levels if self.ksp.getInitialGuessNonzero() else np.zeros(len(load))
         with self._options_in_force():
             residual = self._refine(x, load, min(full, scale) or scale)
         return system.remove_means(x + levels), residual / (full or 1.0)
 
-    def _split_levels(self) -> tuple[Floats, Floats]:
-        """The constant per piece that balances its load, and the load that is then left.
+    def _split_levels(self, load: Floats) -> tuple[Floats, Floats]:
+        """The constant per piece that balances `load`, and the load that is then left.
 
         Solving for the rest keeps an offset such as 300 K from eating into the tolerance.
         """
-        system, b = self._system, self._system.b.array_r
+        system = self._system
         if not system.definite:
-            return np.zeros(len(b)), b
+            return np.zeros(len(load)), load
         held = system.boundary.kind != BoundaryKind.NEUMANN
         # A times ones, without the rounding of the interior fluxes.
         response = system.volumes * system.reaction + multiply(system.boundary_matrix, held)
         totals = np.where(system.floating, np.inf, system.piece_sums(response))
-        levels = (system.piece_sums(b) / totals)[system.pieces]
-        return levels, self._in_range(b - levels * response)
+        levels = (system.piece_sums(load) / totals)[system.pieces]
+        return levels, self._in_range(load - levels * response)
 
     def _refine(self, x: Floats, load: Floats, scale: float) -> float:
         """Solve into `x`, and return the norm of the true residual.
@@ -79,7 +80,7 @@ class Solver:
         diagonal, warm = A.getDiagonal().array_r.copy(), ksp.getInitialGuessNonzero()
         rhs.array[:], step.array[:], x[:], steps = load, x, 0.0, 0
         try:
-            for _ in range(_ROUNDS):
+            for margin in _MARGINS:
                 ksp.solve(rhs, step)
                 steps += ksp.getIterationNumber()
                 ksp.setIterationNumber(steps)
@@ -95,17 +96,25 @@ class Solver:
                     return residual
                 if atol > 0 and reason == _Reason.CONVERGED_ATOL:
                     return residual
+                levels, rhs.array[:] = self._split_levels(rhs.array_r)
+                x += levels
                 ksp.setInitialGuessNonzero(False)
-                ksp.setTolerances(rtol=min(0.1, 0.3 * max(rtol * scale, rounding) / residual))
+                ksp.setTolerances(rtol=margin * max(rtol * scale, rounding) / residual)
         finally:
             ksp.setTolerances(rtol=rtol)
             ksp.setInitialGuessNonzero(warm)
-        hint = "" if self._system.definite else "; the negative reaction may be at a resonance"
         raise ConvergenceError(
             f"the solve did not converge: {ksp.getType()} with {ksp.getPC().getType()} stopped "
             f"after {steps} iterations ({_REASONS.get(reason, 'no further progress')}) at a "
-            f"relative residual of {residual / scale:.2g}, against {rtol:g}{hint}"
+            f"relative residual of {residual / scale:.2g}, against {rtol:g}{self._advice()}"
         )
+
+    def _advice(self) -> str:
+        if not self._system.definite:
+            return "; the negative reaction may be at a resonance"
+        if self._options or self._system.A is self._system.T:
+            return ""
+        return "; look for sliver cells with `npsolver info`, or try the PETSc option pc_type=lu"
 
     def _prepare(self) -> None:
         system, ksp = self._system, self.ksp

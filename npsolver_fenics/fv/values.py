@@ -12,7 +12,13 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
 
 from npsolver_fenics._collective import raise_together
-from npsolver_fenics.fv.geometry import Floats, Indices, describe_point, points_on_sides
+from npsolver_fenics.fv.geometry import (
+    Floats,
+    Indices,
+    describe_point,
+    facet_quadrature,
+    points_on_sides,
+)
 
 type Value = float | Callable[[Floats], Any] | fem.Constant | fem.Function | ufl.core.expr.Expr
 
@@ -172,7 +178,15 @@ def _evaluator(value: Value, sites: Sites) -> Callable[[], Any]:
         dofs = value.function_space.dofmap.list[sites.cells]
         return lambda: np.einsum("md,md->m", shares, value.x.array[dofs])
 
-    sites.mesh.topology.create_entity_permutations()
-    expression = fem.Expression(value, sites.points, comm=sites.mesh.comm)
+    if sites.sides is not None or not all(map(_tabulates, extract_coefficients(value))):
+        sites.mesh.topology.create_entity_permutations()
     entities = sites.cells if sites.sides is None else np.column_stack([sites.cells, sites.sides])
-    return lambda: np.einsum("mq,mq->m", sites.weights, expression.eval(sites.mesh, entities))
+    weights = sites.weights
+    if sites.sides is not None and len(sites.points) > 1:
+        # DOLFINx turns the points with each facet's orientation, so it must weigh them too.
+        density = ufl.classes.FacetJacobianDeterminant(sites.mesh.ufl_domain())
+        densities = fem.Expression(abs(density), sites.points).eval(sites.mesh, entities)
+        weights = densities * facet_quadrature(sites.mesh)[1]
+        weights /= weights.sum(axis=1, keepdims=True)
+    expression = fem.Expression(value, sites.points, comm=sites.mesh.comm)
+    return lambda: np.einsum("mq,mq->m", weights, expression.eval(sites.mesh, entities))

@@ -1,0 +1,154 @@
+"""Checks that every rank runs, under mpiexec: `on_ranks.py CHECK [COUNT]`."""
+
+import resource
+import sys
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+from dolfinx import fem
+from fv.meshes import arrays, at, box, dg0, everywhere, from_arrays, solved, two_squares, warped
+from numpy.testing import assert_allclose
+from scipy.spatial import KDTree
+
+from npsolver_fenics import ConvergenceError, Dirichlet, Neumann, PoissonProblem, Robin
+from npsolver_fenics.fv import connected_pieces, mesh_quality
+
+WORLD = MPI.COMM_WORLD
+RAMP = [Dirichlet(at(0), 0.0), Dirichlet(at(1), 1.0)]
+
+
+def check_ramp(mesh, **options):
+    problem = PoissonProblem(mesh, 0.0, bcs=RAMP, petsc_options=options)
+    x, u = solved(problem)
+    assert_allclose(u, x[0], rtol=0, atol=1e-8)
+    assert problem.outflow(at(0)) == pytest.approx(1, abs=1e-8)
+    return problem
+
+
+def check_against_serial(build, groups=()):
+    whole, spread = build(MPI.COMM_SELF), build(WORLD)
+    (x, u), (y, v) = solved(whole), solved(spread)
+    rows = KDTree(x.T).query(y.T)[1]
+    assert_allclose(v, u[rows], rtol=0, atol=1e-8)
+    assert_allclose(spread.b.array_r, whole.b.array_r[rows], rtol=0, atol=1e-12)
+    assert (spread.A @ spread.u.x.petsc_vec - spread.b).norm() < 1e-8
+    for where in groups:
+        assert spread.outflow(where) == pytest.approx(whole.outflow(where), abs=1e-8)
+    return spread
+
+
+def every_term(mesh):
+    nodal = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+    nodal.interpolate(lambda x: 1 + x[0] * x[1])
+    k = dg0(mesh, 0.0)
+    k.interpolate(lambda x: np.where(x[0] < 0.5, 1.0, 30.0))
+    bcs = [Dirichlet(at(0), nodal), Robin(at(1), nodal, 3.0), Neumann(at(0, axis=1), 0.5)]
+    return PoissonProblem(mesh, nodal, bcs=bcs, coefficient=k, reaction=lambda x: x[1])
+
+
+def answers():
+    for ghosts in (True, False):
+        check_ramp(box(comm=WORLD, ghosts=ghosts))
+        check_ramp(box(n=1, comm=WORLD, ghosts=ghosts))
+    problem = check_ramp(box(comm=WORLD), ksp_type="bcgs", pc_type="bjacobi")
+    assert problem.solver.getType() == "bcgs"
+
+    def on_last_rank(comm, parts, types, cells):
+        ranks = np.full((len(cells[0]) // 3, 1), parts - 1, dtype=np.int32)
+        return dolfinx.graph.adjacencylist(ranks)._cpp_object
+
+    check_ramp(from_arrays(*arrays(box(n=4)), comm=WORLD, partitioner=on_last_rank))
+
+    for cell, n, ghosts in [
+        ("triangle", 8, False),
+        ("tetrahedron", 4, True),
+        ("hexahedron", 4, False),
+    ]:
+        check_against_serial(
+            lambda comm, cell=cell, n=n, ghosts=ghosts: every_term(
+                warped(box(cell, n, comm, ghosts))
+            ),
+            groups=[at(0), at(1), at(0.5)],
+        )
+    check_against_serial(
+        lambda comm: PoissonProblem(box("quadrilateral", 8, comm), 1.0, bcs=RAMP, reaction=-30.0)
+    )
+    pieces = check_against_serial(
+        lambda comm: PoissonProblem(two_squares(comm, 8), lambda x: np.cos(np.pi * x[0]), bcs=RAMP)
+    )
+    assert connected_pieces(pieces.A)[0] == 2
+    quality = mesh_quality(pieces.system.mesh)
+    assert quality.piece_cells == (128, 128)
+    assert quality.non_orthogonality == pytest.approx(np.degrees(np.arctan(0.5)))
+    errors()
+
+
+def errors():
+    """Each fault is in one cell or on one rank, and every rank must raise."""
+    mesh, last = box(n=6, comm=WORLD, ghosts=False), WORLD.rank == WORLD.size - 1
+
+    def corner(x):
+        return (x[0] < 0.12) & (x[1] < 0.12)
+
+    def failing(x):
+        return at(0)(x) if not last else {}["absent"]
+
+    for message, arguments in [
+        ("positive", {"coefficient": lambda x: 1.0 - corner(x)}),
+        ("NaN", {"reaction": np.nan if last else 1.0}),
+        ("absent", {"coefficient": failing}),
+        ("absent", {"bcs": [Dirichlet(failing, 0.0)]}),
+        ("matched no facets", {"bcs": [Dirichlet(at(1.001), 0.0)]}),
+        ("facet 9999", {"bcs": [Dirichlet([9999] * last, 0.0)]}),
+        ("interior", {"bcs": [Dirichlet(at(0.5), 0.0)]}),
+        ("contradict", {"bcs": [Dirichlet(everywhere, 0.0), Dirichlet(at(0), corner)]}),
+        ("net source is 1 ", {}),
+    ]:
+        with pytest.raises((ValueError, KeyError), match=message):
+            PoissonProblem(mesh, 1.0, **arguments)
+    with pytest.raises(ValueError, match="128 cells centred at"):
+        PoissonProblem(two_squares(WORLD, 8), 1.0, bcs=RAMP)
+    with pytest.raises(ConvergenceError):
+        check_ramp(mesh, ksp_max_it=1, pc_type="jacobi")
+
+    k = dg0(mesh, 1.0)
+    problem = PoissonProblem(mesh, 0.0, bcs=RAMP, coefficient=k)
+    k.x.array[0] = -1.0 if last else 1.0
+    with pytest.raises(ValueError, match="positive"):
+        problem.solve()
+    k.x.array[0] = 2.0 if last else 1.0
+    problem.system.update()
+    assert problem.system.operator_version == 2
+
+    x = mesh.geometry.x
+    x[at(0.5)(x.T) & at(0.5, axis=1)(x.T)] += [0.4, 0.05, 0]
+    with pytest.raises(ValueError, match="degenerate"):
+        PoissonProblem(mesh, 0.0)
+
+
+def lifetimes(count):
+    """Build, solve and drop problems, with so few communicators to spare that a leak soon shows."""
+    check_ramp(box(comm=WORLD))
+    hoard = []
+    try:
+        while len(hoard) < 4096:
+            hoard.append(MPI.COMM_SELF.Dup())
+    except MPI.Exception:
+        for _ in range(48):
+            hoard.pop().Free()
+    peaks = []
+    for repeat in range(int(count)):
+        check_ramp(box(comm=WORLD, ghosts=repeat % 2 == 0))
+        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    growth = peaks[-1] - peaks[len(peaks) // 2]
+    assert growth < 3000, f"memory grew by {growth} kB"
+
+
+if __name__ == "__main__":
+    {"answers": answers, "lifetimes": lifetimes}[sys.argv[1]](*sys.argv[2:])
+    finished = WORLD.allreduce(1)
+    if WORLD.rank == 0:
+        print(f"passed on {finished}")

@@ -1,0 +1,26 @@
+"""The solver under the real mpiexec."""
+
+import os
+from pathlib import Path
+
+import pytest
+from support import run_python
+
+SCRIPT = Path(__file__).with_name("on_ranks.py")
+
+
+def check(ranks, *arguments, timeout=300):
+    # Under `-m mpi4py` a failure on one rank ends them all.
+    result = run_python("-m", "mpi4py", SCRIPT, *arguments, ranks=ranks, timeout=timeout)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.strip() == f"passed on {ranks}"
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_answers_and_errors_are_those_of_one_rank(ranks):
+    check(ranks, "answers")
+
+
+def test_dropped_problems_free_their_memory_and_communicators():
+    count = int(os.environ.get("NPSOLVER_TEST_REPEATS", "60"))
+    check(2, "lifetimes", count, timeout=300 + count)
