@@ -30,7 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, metavar="N", help="the number of optimiser steps")
     add("--seed", type=int, metavar="N", help="decides the first weights and every problem drawn")
     add("--device", help="cpu, cuda or cuda:N (default: CUDA if present)")
-    add("--init", metavar="WEIGHTS", help="start from a weight file or from shipped weights")
+    add(
+        "--init",
+        metavar="WEIGHTS",
+        help="start from a weight file, shipped weights or a run's folder",
+    )
     add("--meshes", metavar="FOLDER", help="train general weights on the meshes in this folder")
     add(
         "--set",

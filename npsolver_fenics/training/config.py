@@ -66,6 +66,14 @@ class TrainingConfig:
         unused = _PAPER_ONLY if self.general else ("meshes",)
         return {key: value for key, value in asdict(self).items() if key not in unused}
 
+    def anchored(self, folder: Path) -> "TrainingConfig":
+        """The same configuration, with its paths made absolute by counting from ``folder``."""
+        shipped = self.init in PRESETS and PRESETS[self.init].general
+        init = str((folder / self.init).resolve()) if self.init and not shipped else self.init
+        return replace(
+            self, init=init, meshes=self.meshes and str((folder / self.meshes).resolve())
+        )
+
     def to_toml(self) -> str:
         """A file that `configure` reads back, whatever becomes of the preset."""
         settings = {"format": FORMAT, **self.settings()}
@@ -177,11 +185,7 @@ def _read(path: Path) -> TrainingConfig:
     bases = [name for key in ("preset", "task") if (name := str(settings.get(key))) in PRESETS]
     if not bases:
         raise ValueError(f'it needs a line preset = "NAME", with one of {", ".join(PRESETS)}')
-    for key in ("init", "meshes"):
-        # Paths count from the file; what is not there may be the name of shipped weights.
-        if settings.get(key) and (beside := path.parent / str(settings[key])).exists():
-            settings[key] = str(beside)
-    return _changed(PRESETS[bases[0]], settings)
+    return _changed(PRESETS[bases[0]], settings).anchored(path.parent)
 
 
 def _changed(config: TrainingConfig, changes: Mapping[str, Any]) -> TrainingConfig:

@@ -1,7 +1,6 @@
 """The files of a training run."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,6 +32,7 @@ class Checkpoint(NamedTuple):
     optimizer: Mapping[str, Tensor]
     history: list[Metrics]
     processes: int
+    provenance: str
 
 
 class RunFolder:
@@ -50,25 +50,33 @@ class RunFolder:
         """Raise unless ``config`` may run here without overwriting another run."""
         if self.path.exists() and not self.path.is_dir():
             raise NotADirectoryError(f"{self.path} is a file; a run needs a folder")
-        if not self.checkpoint.exists() and not self.weights.exists():
+        taken = [
+            path
+            for path in (self.checkpoint, self.weights, self.metrics, self.plot)
+            if path.exists()
+        ]
+        resumable = self.config.exists() and (self.checkpoint.exists() or not self.weights.exists())
+        if taken and not (resume and resumable):
+            remedy = "continue it with --resume, or " if resumable else ""
+            raise FileExistsError(
+                f"{self.path} already holds a run ({taken[0].name}): {remedy}choose another --out"
+            )
+        if not self.config.exists():
             return
-        if not resume or not self.checkpoint.exists() or not self.config.exists():
-            remedy = "" if resume else "continue it with --resume, or "
-            raise FileExistsError(f"{self.path} already holds a run: {remedy}choose another --out")
-        began, now = configure(self.config).settings(), _anchored(config).settings()
-        for key in began:
-            if began[key] != now.get(key) and key not in ("preset", "init", "checkpoint_seconds"):
+        stored, now = configure(self.config).settings(), config.anchored(Path()).settings()
+        for key in stored:
+            if stored[key] != now.get(key) and key not in ("preset", "init", "checkpoint_seconds"):
                 raise ValueError(
-                    f"cannot resume {self.path} with {key} = {now.get(key)!r}: "
-                    f"it began with {began[key]!r}"
+                    f"{self.config} has {key} = {stored[key]!r}, not {now.get(key)!r}: "
+                    "a run with other settings needs another --out"
                 )
 
     def begin(self, config: TrainingConfig, history: Sequence[Metrics]) -> None:
         """Store the configuration, and cut the metrics back to the checkpoint's."""
         self.path.mkdir(parents=True, exist_ok=True)
-        if not self.checkpoint.exists():
+        if not self.config.exists():
             with written_whole(self.config) as partial:
-                partial.write_text(_anchored(config).to_toml(), encoding="utf-8")
+                partial.write_text(config.anchored(Path()).to_toml(), encoding="utf-8")
         with written_whole(self.metrics) as partial:
             partial.write_text(",".join(Metrics._fields) + "\n" + "".join(map(_line, history)))
 
@@ -82,7 +90,10 @@ class RunFolder:
         tensors = {f"model/{name}": value for name, value in state.model.state_dict().items()}
         tensors |= {f"optimizer/{name}": value for name, value in state.optimizer.items()}
         tensors["history"] = torch.tensor(state.history, dtype=torch.float64)
-        record = {**describe(state.model), "processes": state.processes}
+        record = describe(state.model) | {
+            "processes": state.processes,
+            "provenance": state.provenance,
+        }
         write_tensors(self.checkpoint, tensors, "checkpoint", _FORMAT, record)
 
     def load(self) -> Checkpoint:
@@ -92,10 +103,14 @@ class RunFolder:
             {name.removeprefix(part): v for name, v in tensors.items() if name.startswith(part)}
             for part in ("model/", "optimizer/")
         )
-        history = [Metrics(int(step), *rest) for step, *rest in tensors["history"].tolist()]
-        return Checkpoint(
-            rebuild_model(record, model, self.checkpoint), optimizer, history, record["processes"]
-        )
+        network = rebuild_model(record, model, self.checkpoint)
+        try:
+            history = [Metrics(int(step), *rest) for step, *rest in tensors["history"].tolist()]
+            return Checkpoint(
+                network, optimizer, history, record["processes"], record["provenance"]
+            )
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{self.checkpoint} is damaged ({error!r})") from error
 
     def draw(self, history: Sequence[Metrics], title: str) -> None:
         """Plot the loss of each step, and its running mean."""
@@ -111,15 +126,6 @@ class RunFolder:
         axes.legend(loc="upper right")
         with written_whole(self.plot) as partial:
             figure.savefig(partial, dpi=120)
-
-
-def _anchored(config: TrainingConfig) -> TrainingConfig:
-    """The same configuration, with paths that hold from any working directory."""
-    init, meshes = (
-        str(Path(name).resolve()) if name and Path(name).exists() else name
-        for name in (config.init, config.meshes)
-    )
-    return replace(config, init=init, meshes=meshes)
 
 
 def _line(row: Metrics) -> str:

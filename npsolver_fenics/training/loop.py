@@ -18,7 +18,7 @@ import torch
 from torch import Tensor, distributed, nn
 from tqdm import tqdm
 
-from npsolver_fenics.nn import load_model, save_model
+from npsolver_fenics.nn import load_model, save_model, shipped_models
 from npsolver_fenics.nn.devices import choose_device
 from npsolver_fenics.training.config import TrainingConfig
 from npsolver_fenics.training.folder import Checkpoint, Metrics, RunFolder
@@ -66,10 +66,13 @@ class Training:
                 torch.cuda.set_device(self.device)
         self.folder.check(config, resume)
         state = self.folder.load() if self.folder.checkpoint.exists() else None
-        start = load_model(config.init) if config.init and state is None else None
+        start = _initial_weights(config.init) if config.init and state is None else None
         self.task = task or _build_task(config, self.device)
         if state is None:
-            state = Checkpoint(self._first_model(start), {}, [], self.processes)
+            note = f"  # under torchrun, on {self.processes} processes" * (self.processes > 1)
+            state = Checkpoint(
+                self._first_model(start), {}, [], self.processes, config.command() + note
+            )
         if state.processes != self.processes:
             warnings.warn(
                 f"this run began on {state.processes} processes; on {self.processes} it draws "
@@ -77,6 +80,7 @@ class Training:
                 stacklevel=2,
             )
         self.model, self.history = state.model.to(self.device), state.history
+        self._provenance = state.provenance
         self._optimizer = Optimizer(self.model, config)
         self._optimizer.load_state(state.optimizer)
 
@@ -88,15 +92,12 @@ class Training:
         """
         config, leader = self.config, self.rank == 0
         with self._shared_model() as model, _stop_requests() as stop:
-            if leader:
-                self.folder.begin(config, self.history)
             self.model.train()
             try:
                 self._take_steps(model, stop, progress and leader)
                 if leader:
-                    launcher = f" (on {self.processes} processes)" if self.processes > 1 else ""
-                    save_model(self.model, self.folder.weights, config.command() + launcher)
                     self._save()
+                    save_model(self.model, self.folder.weights, self._provenance)
             finally:
                 self.model.eval()
                 if leader and self.history:
@@ -112,11 +113,9 @@ class Training:
                 started = time.perf_counter()
                 loss, norm, stopping = self._gradient(model, step, stop)
                 if not math.isfinite(loss + norm):
-                    kept = f"; {self.folder.checkpoint} is the last good state" if step else ""
-                    raise FloatingPointError(
-                        f"step {step + 1} gave a loss of {loss:.3g} and a gradient of {norm:.3g}"
-                        f"{kept}. Try a lower learning_rate"
-                    )
+                    raise FloatingPointError(self._describe_failure(loss, norm))
+                if self.rank == 0 and step == first:
+                    self.folder.begin(config, self.history)
                 # Saving before the update keeps only weights that have just given a finite loss.
                 if self.rank == 0 and (stopping or started - saved >= config.checkpoint_seconds):
                     self._save()
@@ -155,6 +154,17 @@ class Training:
             distributed.all_reduce(totals)
         return totals[0].item() / self.processes, norm.item(), bool(totals[1])
 
+    def _describe_failure(self, loss: float, norm: float) -> str:
+        message = (
+            f"step {len(self.history) + 1} gave a loss of {loss:.3g} and a gradient of {norm:.3g}"
+        )
+        if not self.history:
+            return message
+        return (
+            f"{message}. {self.folder.checkpoint} is the last good state: go on from it with "
+            f"--init {self.folder.path}, a new --out and a lower learning_rate"
+        )
+
     def _first_model(self, start: Any) -> nn.Module:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(self.config.seed)
@@ -168,8 +178,10 @@ class Training:
         return start.float()
 
     def _save(self) -> None:
-        state = Checkpoint(self.model, self._optimizer.state(), self.history, self.processes)
-        self.folder.save(state)
+        moments = self._optimizer.state()
+        self.folder.save(
+            Checkpoint(self.model, moments, self.history, self.processes, self._provenance)
+        )
 
     @contextmanager
     def _shared_model(self) -> Iterator[nn.Module]:
@@ -198,6 +210,13 @@ def _build_task(config: TrainingConfig, device: torch.device) -> Task:
     from npsolver_fenics.training.direct import DirectTask
 
     return DirectTask(config, device)
+
+
+def _initial_weights(source: str) -> nn.Module:
+    folder = RunFolder(source)
+    if source not in shipped_models() and folder.checkpoint.is_file():
+        return folder.load().model
+    return load_model(source)
 
 
 def _purpose(model: Any) -> str:

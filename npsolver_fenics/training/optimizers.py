@@ -31,7 +31,7 @@ class Optimizer:
                 others.append(parameter)
         self._adam = torch.optim.Adam(others, fused=True)
         self._matrices = dict(by_shape)
-        self._momenta = {key: torch.zeros_like(torch.stack(v)) for key, v in by_shape.items()}
+        self._momenta = {key: torch.zeros_like(torch.stack([*v])) for key, v in by_shape.items()}
 
     def schedule(self, step: int) -> tuple[float, float]:
         """The learning rate and Adam's β₁ at a step, counted from 0."""
