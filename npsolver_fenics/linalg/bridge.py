@@ -1,5 +1,7 @@
 """The one bridge between PETSc vectors and torch tensors, through DLPack."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -25,7 +27,7 @@ def to_torch(vec: PETSc.Vec, device: torch.device | str | None = None) -> Tensor
     return torch.from_dlpack(vec).to(device=device)
 
 
-def to_petsc(tensor: Tensor, comm: MPI.Comm | PETSc.Comm = MPI.COMM_SELF) -> PETSc.Vec:
+def to_petsc(tensor: Tensor, comm: Any = MPI.COMM_SELF) -> PETSc.Vec:
     """A vector whose owned entries are ``tensor``, without its gradient. Collective on ``comm``.
 
     The vector is a view that keeps the tensor alive. The one exception is a tensor on a device that

@@ -1,7 +1,7 @@
 """The target generator of iterative physics supervision."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import torch
 from petsc4py import PETSc
@@ -29,13 +29,13 @@ class KStepSolver:
             raise ValueError(f"steps must be at least 1, not {steps}")
         self._size = A.getLocalSize()[0]
         self._on_gpu = "cuda" in A.getVecType()
-        self.ksp = PETSc.KSP().create(A.comm)
+        self.ksp: Any = PETSc.KSP().create(A.comm)
         self.ksp.setOperators(A)
         self.ksp.setType(method)
         self.ksp.getPC().setType("jacobi")
         # Steps taken once only rounding is left would drift, or divide zero by zero.
         self.ksp.setTolerances(rtol=1e4 * _EPSILON, atol=0, divtol=math.inf, max_it=steps)
-        self.ksp.setNormType(_FREE_NORMS[method])
+        self.ksp.setNormType(_FREE_NORMS[method])  # type: ignore[arg-type]
         self.ksp.setInitialGuessNonzero(True)
 
     def targets(self, predictions: Tensor, loads: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class KStepSolver:
     def __exit__(self, *exception: object) -> None:
         self.destroy()
 
-    def _require_solved(self, x: PETSc.Vec, b: PETSc.Vec) -> None:
+    def _require_solved(self, x: Any, b: Any) -> None:
         """A breakdown is harmless if, and only if, nothing but rounding was left to correct."""
         A, residual = self.ksp.getOperators()[0], b.duplicate()
         A.mult(x, residual)

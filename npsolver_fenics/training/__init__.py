@@ -10,22 +10,27 @@ from npsolver_fenics.training.config import PRESETS, TrainingConfig, configure
 
 if TYPE_CHECKING:
     from npsolver_fenics.training.cases import Case, paper_cases
+    from npsolver_fenics.training.control import Cooling, optimise_cooling
     from npsolver_fenics.training.evaluation import evaluate
     from npsolver_fenics.training.loop import Task, Training
 
 __all__ = [
     "PRESETS",
     "Case",
+    "Cooling",
     "Task",
     "Training",
     "TrainingConfig",
     "configure",
     "evaluate",
+    "optimise_cooling",
     "paper_cases",
 ]
 
 _HOMES = {
     "Case": "cases",
+    "Cooling": "control",
+    "optimise_cooling": "control",
     "Task": "loop",
     "Training": "loop",
     "evaluate": "evaluation",

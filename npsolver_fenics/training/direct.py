@@ -1,7 +1,7 @@
 """Train a direct model on one of the paper's tasks."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -145,6 +145,6 @@ def block_diagonal(samples: list[Sample], on_gpu: bool = False) -> PETSc.Mat:
     starts = np.cumsum(np.concatenate([[0], *(np.diff(sample.A.indptr) for sample in samples)]))
     columns = np.concatenate([s.A.indices + k for s, k in zip(samples, offsets, strict=False)])
     values = np.concatenate([sample.A.data for sample in samples])
-    csr = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
+    csr: Any = (starts.astype(PETSc.IntType), columns.astype(PETSc.IntType), values)
     A = PETSc.Mat().createAIJ(int(offsets[-1]), csr=csr, comm=PETSc.COMM_SELF)
     return A.convert("aijcusparse") if on_gpu else A

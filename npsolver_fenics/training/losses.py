@@ -31,7 +31,7 @@ class _Product(torch.autograd.Function):
     """A x for a symmetric PETSc matrix."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, A: PETSc.Mat) -> Tensor:
+    def forward(ctx: Any, x: Tensor, A: Any) -> Tensor:
         ctx.A = A
         return to_torch(A @ to_petsc(x.contiguous()), x.device)
 

@@ -1,5 +1,6 @@
 import json
 import math
+import warnings
 
 from mpi4py import MPI
 
@@ -115,3 +116,27 @@ def test_evaluate_scores_a_model_of_zero_output_at_100_percent(tmp_path, capsys)
     assert capsys.readouterr().out.splitlines()[-1].split() == ["pinned-cell", "error", "100.00"]
     assert main(["evaluate", "plate", *words]) == 1
     assert "only the task 'neumann'" in capsys.readouterr().err
+
+
+def test_the_surrogate_gives_a_direct_model_the_source_and_boundary_values_apart():
+    case, network = case_of("plate"), model("plate")
+    expected = DirectMap(network, case.problem.system, "cpu")(torch.tensor(case.sources[:1]))
+    with warnings.catch_warnings(action="ignore", category=nps.AccuracyWarning):
+        u = nps.Surrogate(case.problem, network, device="cpu").predict()
+    np.testing.assert_allclose(u.x.array, expected.detach()[0], atol=1e-5)
+
+
+def test_evaluate_sets_the_control_beside_a_galerkin_model(capsys):
+    words = ["--resolution", "24", "--meshes", "1", "--draws", "2", "--json"]
+    assert main(["evaluate", "plate", *words]) == 0
+    scores = json.loads(capsys.readouterr().out)["percent"]
+    case, errors = next(paper_cases("plate", resolution=24, draws=2)), []
+    for draw in range(2):
+        case.select(draw)
+        case.problem.system.update()
+        u = np.linalg.solve(case.problem.A[:, :], case.problem.b[:])
+        with warnings.catch_warnings(action="ignore", category=nps.AccuracyWarning):
+            control = nps.Surrogate(case.problem, "untrained").predict().x.array
+        errors.append(100 * np.linalg.norm(control - u) / np.linalg.norm(u))
+    assert scores["untrained"]["error"]["mean"] == pytest.approx(np.mean(errors), rel=1e-2)
+    assert scores["model"].keys() == {"error", "peak"} and scores["model"] != scores["untrained"]
