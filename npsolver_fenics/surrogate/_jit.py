@@ -2,14 +2,15 @@
 
 import numba
 import numpy as np
+from scipy import sparse
 
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
-kernel = numba.njit(
-    cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "arcp", "nsz"}
-)
+_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+kernel = numba.njit(cache=True, nogil=True, **_OPTIONS)
+inlined = numba.njit(forceinline=True, **_OPTIONS)
 
 
-@kernel
+@inlined
 def distance(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
     """The distance from row i of a to row j of b, both of three columns."""
     return np.sqrt((a[i, 0] - b[j, 0]) ** 2 + (a[i, 1] - b[j, 1]) ** 2 + (a[i, 2] - b[j, 2]) ** 2)
@@ -36,3 +37,9 @@ def group_sums(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray
     """Sum the rows of (n, k) values by label, to (count, k)."""
     columns = [np.bincount(labels, column, count) for column in values.T]
     return np.stack(columns, axis=1).astype(np.float64)
+
+
+def unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """Row starts and columns as unsigned numbers, which spare numba a check for negative ones."""
+    starts, columns = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    return starts.view(np.uint32), columns.view(np.uint32)

@@ -34,7 +34,7 @@ class Basis:
         self, cloud: PointCloud, graph: LocalRows, modes: int, model: GalerkinModel | None
     ) -> None:
         """With no model, the network's output is taken as zero."""
-        self.comm, self.requested, self._points = graph.comm, modes, cloud.points
+        self.comm, self.graph, self.requested, self._points = graph.comm, graph, modes, cloud.points
         scaffold = build_scaffold(cloud, graph, modes)
         self.clusters, self.extension = scaffold.slices.clusters, scaffold.extension
         n = len(cloud.points)

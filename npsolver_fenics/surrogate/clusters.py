@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from npsolver_fenics.surrogate._jit import distance, group_sums, grouped, grown, kernel
+from npsolver_fenics.surrogate._jit import distance, group_sums, grouped, grown, kernel, unsigned
 from npsolver_fenics.surrogate.cloud import PointCloud
 from npsolver_fenics.surrogate.rows import LocalRows, joined
 
@@ -63,13 +63,13 @@ def find_clusters(cloud: PointCloud, rows: LocalRows, count: int) -> Clusters:
     There are more than `count` clusters only if the mesh, or its partition, has more pieces.
     """
     comm, points, dimension = rows.comm, cloud.points, cloud.dimension
-    graph = rows.matrix.indptr, rows.matrix.indices
+    graph = unsigned(rows.matrix)
     sizes = _wanted_sizes(cloud, rows, count)
     demand = cloud.volumes / sizes**dimension
     shares = np.cumsum([0, *comm.allgather(demand.sum())])
     share = np.diff(np.round(count * shares / shares[-1]))[comm.rank]
     labels = _seed(*graph, points, 1 / sizes, int(share))
-    centres = _relax(*graph, points, demand / sizes**2, labels, _LLOYD_PASSES)
+    centres = _relax(*graph, points, demand / sizes**2, labels.view(np.uint32), _LLOYD_PASSES)
 
     firsts = np.cumsum([0, *comm.allgather(len(centres))])
     mine, total = slice(firsts[comm.rank], firsts[comm.rank + 1]), int(firsts[-1])
@@ -114,7 +114,7 @@ def _seed(
     n, block = len(points), 256
     labels = np.full(n, -1, np.int32)
     gap, walked = np.full(n, np.inf), np.zeros(n)
-    queue = np.empty(n, np.int32)
+    queue = np.empty(n, np.uint32)
     # The widest gap of each block of points, so that finding the next seed does not scan them all.
     widest = np.full((n + block - 1) // block, np.inf)
     stale = np.zeros(len(widest), np.bool_)
@@ -135,7 +135,7 @@ def _seed(
                     continue
                 # The straight line is smooth; the path's length tells when it crosses a gap.
                 path = walked[i] + distance(points, i, points, j)
-                reach = max(distance(points, seed, points, j), 0.55 * path) * scale[j]
+                reach = max(distance(points, np.uint32(seed), points, j), 0.55 * path) * scale[j]
                 if reach < gap[j]:
                     queue[tail], gap[j], walked[j], labels[j] = j, reach, path, label
                     tail += 1
@@ -156,7 +156,7 @@ def _relax(
 ) -> np.ndarray:
     """Move points to a touching cluster whose centroid is nearer, in place; return the centroids."""
     n = len(points)
-    count = labels.max() + 1 if n else 0
+    count = np.int64(labels.max()) + 1 if n else 0
     for done in range(passes + 1):
         centres, mass, size = np.zeros((count, 3)), np.zeros(count), np.zeros(count, np.int64)
         for i in range(n):
@@ -170,17 +170,22 @@ def _relax(
         if done == passes:
             break
         for step in range(n):
-            i = step if done % 2 else n - 1 - step
-            for entry in range(starts[i], starts[i + 1]):
-                if columns[entry] >= n:
-                    continue
-                own, other = labels[i], labels[columns[entry]]
-                if other == own or size[own] == 1:
-                    continue
-                if distance(points, i, centres, other) < distance(points, i, centres, own):
-                    labels[i] = other
-                    size[own] -= 1
-                    size[other] += 1
+            turn = step if done % 2 else n - 1 - step
+            i = np.uint32(turn)
+            own = best = labels[i]
+            least, entry, end = -1.0, starts[i], starts[i + 1]
+            while entry < end:
+                other = labels[columns[entry]] if columns[entry] < n else own
+                entry += np.uint32(1)
+                if other != own and other != best:
+                    least = distance(points, i, centres, own) if least < 0 else least
+                    gap = distance(points, i, centres, other)
+                    if gap < least:
+                        best, least = other, gap
+            if best != own and size[own] > 1:
+                labels[i] = best
+                size[own] -= 1
+                size[best] += 1
     return centres
 
 

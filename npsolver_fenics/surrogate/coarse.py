@@ -9,9 +9,10 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from npsolver_fenics.surrogate._jit import kernel
+from npsolver_fenics.surrogate._jit import kernel, unsigned
 from npsolver_fenics.surrogate.basis import Basis
 from npsolver_fenics.surrogate.discretisation import Discretisation
+from npsolver_fenics.surrogate.lanes import LANES, add_product, load, store, zeros
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like, owned_rows, summed
 from npsolver_fenics.surrogate.strips import Strips
 
@@ -40,7 +41,7 @@ class CoarseSpace:
         clusters, operator = basis.clusters, A.matrix
         galerkin = np.zeros((len(clusters),) * 2)
         _project(
-            *_unsigned(operator), *_unsigned(rows), clusters.starts, clusters.members, galerkin
+            *unsigned(operator), operator.data, *unsigned(rows), rows.data, clusters.starts, clusters.members, galerkin
         )
         diagonal = np.einsum("ii->i", summed(self._comm, galerkin))
         # A mode that lies wholly on constrained unknowns is nil.
@@ -78,20 +79,14 @@ class CoarseSpace:
         return LocalRows(self._comm, self._rows, self._strips.modes)
 
     def _amplitudes(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
-        if isinstance(self._inverse, np.ndarray):
-            return (self._inverse.T if transposed else self._inverse) @ loads
-        return self._inverse.solve(loads, "T" if transposed else "N")
+        if not isinstance(self._inverse, np.ndarray):
+            return self._inverse.solve(loads, "T" if transposed else "N")
+        inverse = self._inverse.T if transposed else self._inverse
+        return _times_lanes(inverse, loads) if loads.shape[1] == LANES else inverse @ loads
 
 
 def _typical(A: LocalRows) -> float:
     return A.comm.allreduce(np.abs(A.matrix.data).sum()) / A.comm.allreduce(A.size) or 1.0
-
-
-def _unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    starts, columns = (
-        part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)
-    )
-    return starts.view(np.uint32), columns.view(np.uint32), matrix.data
 
 
 def _invert(matrix: np.ndarray, positive: bool) -> Any:
@@ -101,9 +96,35 @@ def _invert(matrix: np.ndarray, positive: bool) -> Any:
     if positive:
         factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
         if not failed:
-            lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-            return lower + np.tril(lower, -1).T
+            return _mirrored(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T)
     return np.linalg.inv(matrix)
+
+
+@kernel
+def _mirrored(upper: np.ndarray) -> np.ndarray:
+    for first in range(0, len(upper), 32):
+        for i in range(first, len(upper)):
+            for j in range(first, min(first + 32, i)):
+                upper[i, j] = upper[j, i]
+    return upper
+
+
+@kernel
+def _times_lanes(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """matrix @ block. For so few columns, BLAS spends most of its time repacking the matrix."""
+    result, last = np.empty_like(block), len(matrix) - 1
+    for i in range(0, len(matrix), 4):
+        j, k, l = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a = b = c = d = zeros(block)
+        for column in range(len(block)):
+            x = load(block, column)
+            a, b = add_product(a, matrix[i, column], x), add_product(b, matrix[j, column], x)
+            c, d = add_product(c, matrix[k, column], x), add_product(d, matrix[l, column], x)
+        store(result, i, a)
+        store(result, j, b)
+        store(result, k, c)
+        store(result, l, d)
+    return result
 
 
 @kernel

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from npsolver_fenics.fv.pieces import sum_by_piece
 from npsolver_fenics.surrogate.cloud import PointCloud
-from npsolver_fenics.surrogate.rows import LocalRows
+from npsolver_fenics.surrogate.rows import LocalRows, summed
 
 
 class Discretisation(ABC):
@@ -88,7 +88,8 @@ class Discretisation(ABC):
         if not self.has_dirichlet:
             return None
         total = self.dirichlet_areas @ boundary_values[self.dirichlet_slots]
-        return self.comm.allreduce(total) / self.comm.allreduce(self.dirichlet_areas.sum())
+        sums = summed(self.comm, np.append(total, self.dirichlet_areas.sum()))
+        return (sums[:-1] / sums[-1]).reshape(np.shape(total))
 
     def level(self, u: np.ndarray, boundary_values: np.ndarray) -> np.ndarray:
         """ū: the mean of u on the Dirichlet boundary or, if there is none, over the domain."""

@@ -38,10 +38,9 @@ class Extension:
     def spread(self) -> sparse.csr_array:
         """From that summary to the owned unknowns."""
         patches, cloud = self._patches, self._cloud
-        near = patches.fixed_near
         starts, columns, weights = _weights(
             cloud.points, cloud.dimension, self._labels, self._spacings, self._nearest,
-            self._distances, near.indptr, near.indices, patches.centroids, patches.areas,
+            self._distances, *patches.fixed_near, patches.centroids, patches.areas,
             patches.radii, len(patches.discs),
         )  # fmt: skip
         shape = (len(cloud.points), len(patches.discs) + len(patches.areas))

@@ -47,7 +47,7 @@ def converge(
     """The solution from the guess u, the steps taken, and ‖b − A u‖/‖b‖. Collective.
 
     Rows that only state a Dirichlet value count in neither norm. If b is mostly the load of a
-    constant level, the tolerance is relative to the rest, so that an offset does not loosen it.
+    constant level, only the rest is solved for, so that an offset does not loosen the tolerance.
     """
     system = solver.system
 
@@ -56,9 +56,13 @@ def converge(
             np.sqrt(system.comm.allreduce(values[system.cloud.free] @ values[system.cloud.free]))
         )
 
-    level = np.full(len(u), system.level(u, system.boundary_values))
-    full, steps = norm(b), 0
-    scale = min(full, norm(solver.residual(b, level)))
+    full, steps, level = norm(b), 0, system.level(u, system.boundary_values)
+    rest = solver.residual(b, np.full(len(u), level))
+    if norm(rest) < full:
+        b, u = rest, u - level
+    else:
+        level = 0 * level
+    scale = norm(b)
     for done in range(_ROUNDS + 1):
         residual = solver.residual(b, u)
         size = norm(residual)
@@ -68,7 +72,7 @@ def converge(
         )
         wanted = max(rtol * scale, rounding)
         if size <= wanted:
-            return u, steps, size / (full or 1.0)
+            return u + level, steps, size / (full or 1.0)
         if done == _ROUNDS or steps >= _MOST_STEPS or not np.isfinite(size):
             break
         step, taken = _iterate(

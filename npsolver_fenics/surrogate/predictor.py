@@ -170,7 +170,7 @@ class Predictor:
         self._settled = trained = checked.map
         if self._control:
             A = LocalRows.of(system.A)
-            basis = Basis(system.cloud, A, trained.basis.requested, None)
+            basis = Basis(system.cloud, trained.basis.graph, trained.basis.requested, None)
             checked = check(SolutionMap(system, A, basis, trained.sweeps))
         self._checked = checked
         if self._model is not None:

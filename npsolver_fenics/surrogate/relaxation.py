@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from npsolver_fenics.surrogate._jit import grown, kernel
+from npsolver_fenics.surrogate._jit import grown, kernel, unsigned
 from npsolver_fenics.surrogate.lanes import LANES, add_product, aligned_zeros, load, store, zeros
 
 
@@ -17,12 +17,11 @@ class Relaxation:
     def __init__(self, matrix: sparse.csr_array, scale: np.ndarray) -> None:
         matrix = matrix.astype(np.float32)
         matrix.eliminate_zeros()
-        # Unsigned indices spare numba a check for negative ones.
-        starts, columns = matrix.indptr.astype(np.uint32), matrix.indices.astype(np.uint32)
+        starts, columns = unsigned(matrix)
         self._rows = starts, columns, matrix.data, scale.astype(np.float32)
         run_starts, firsts, values = _diagonals(starts, columns, matrix.data, matrix.shape[1])
         aligned = aligned_zeros((len(firsts), LANES), np.float32)
-        aligned.flat = values
+        aligned[:] = values.reshape(-1, LANES)
         self._runs = run_starts, firsts, aligned
 
     def __call__(

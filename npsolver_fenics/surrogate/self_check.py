@@ -11,6 +11,7 @@ from npsolver_fenics.nn.galerkin import GalerkinModel
 from npsolver_fenics.surrogate.basis import Basis
 from npsolver_fenics.surrogate.discretisation import Discretisation
 from npsolver_fenics.surrogate.krylov import estimate_error
+from npsolver_fenics.surrogate.materials import cut_at_jumps
 from npsolver_fenics.surrogate.rows import LocalRows
 from npsolver_fenics.surrogate.solution_map import SolutionMap
 
@@ -114,7 +115,7 @@ def _candidates(
     modes: int | None,
     last: SolutionMap | None,
 ) -> Iterator[tuple[Basis, int]]:
-    """Ever better and dearer bases: the network's own, then with sweeps, then with more modes."""
+    """Ever better and dearer bases: the network's own, then cut at jumps and smoothed, then larger."""
     cloud, unknowns = system.cloud, system.A.getSize()[0]
     most = min(modes or _IMPROVED_MOST[cloud.dimension], _most_modes(unknowns))
     if last is None:
@@ -123,6 +124,9 @@ def _candidates(
     else:
         basis, sweeps = last.basis, last.sweeps
     yield basis, sweeps
+    cut = cut_at_jumps(cloud, A, most // 2)
+    if cut is not None or basis.graph.matrix.nnz != A.matrix.nnz:
+        basis, sweeps = Basis(cloud, cut or A, basis.requested, model), 0
     while True:
         # Sweeps reach about one unknown each, and must reach a good part of the way to a centre.
         enough = int(np.clip(round(0.7 * basis.cells_per_spacing), 2, 10))
@@ -131,6 +135,6 @@ def _candidates(
             yield basis, sweeps
         if basis.requested > 0.8 * most:
             break
-        basis, sweeps = Basis(cloud, A, min(3 * basis.requested, most), model), 0
+        basis, sweeps = Basis(cloud, cut or A, min(3 * basis.requested, most), model), 0
     if sweeps < 2 * enough:
         yield basis, 2 * enough

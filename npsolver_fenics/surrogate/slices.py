@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from npsolver_fenics.surrogate._jit import grown, kernel
+from npsolver_fenics.surrogate._jit import grown, kernel, unsigned
 from npsolver_fenics.surrogate.cloud import PointCloud
 from npsolver_fenics.surrogate.clusters import Clusters
 
@@ -45,7 +45,7 @@ class Slices:
         """The (n, m) basis: the slices under an (n, 9) tilt, times an (n,) gain."""
         plain, clusters = self.weights, self.clusters
         values = _tilt(
-            plain.indptr, plain.indices, plain.data, points,
+            *unsigned(plain), plain.data, points,
             clusters.centres, 1 / clusters.spacings, gain, tilt,
         )  # fmt: skip
         return sparse.csr_array((values, plain.indices, plain.indptr), shape=plain.shape)
@@ -56,7 +56,7 @@ def plain_slices(cloud: PointCloud, clusters: Clusters) -> Slices:
     candidates = clusters.within(SUPPORT * clusters.spacings).T.tocsr()
     heights = clusters.volumes / clusters.spacings**cloud.dimension
     starts, columns, values, moments = _bumps(
-        cloud.points, clusters.labels, candidates.indptr, candidates.indices,
+        cloud.points, clusters.labels, *unsigned(candidates),
         clusters.centres, 1 / clusters.spacings, heights, SUPPORT,
     )  # fmt: skip
     weights = sparse.csr_array((values, columns, starts), (len(cloud.points), len(clusters)))

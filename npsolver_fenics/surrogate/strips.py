@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from npsolver_fenics.surrogate._jit import grown, kernel
+from npsolver_fenics.surrogate._jit import grown, inlined, kernel, unsigned
 from npsolver_fenics.surrogate.clusters import Clusters
 from npsolver_fenics.surrogate.lanes import LANES, add_product, aligned_zeros, load, store, zeros
 
@@ -32,9 +32,9 @@ class Strips:
 
     def __init__(self, basis: sparse.csr_array, rows: np.ndarray) -> None:
         self.modes = basis.shape[1]
-        starts, columns = _pattern(basis.indptr, basis.indices, rows, self.modes)
+        starts, columns = _pattern(*unsigned(basis), rows, self.modes)
         values = aligned_zeros((len(columns), LANES), np.float32)
-        _fill(basis.indptr, basis.indices, basis.data, rows, starts, columns, self.modes, values)
+        _fill(*unsigned(basis), basis.data, rows, starts, columns, self.modes, values)
         # A filler repeats the strip's first row, with zeros for values.
         padded = np.where(rows < 0, rows[:, :1], rows)
         self._packed = (*(part.astype(np.uint32) for part in (padded, starts, columns)), values)
@@ -65,7 +65,9 @@ def _pattern(
         end = starts[strip]
         columns = grown(columns, end + modes)
         for i in rows[strip]:
-            for entry in range(row_starts[i], row_starts[i + 1] if i >= 0 else 0):
+            if i < 0:
+                break
+            for entry in range(row_starts[i], row_starts[i + 1]):
                 if seen_by[row_columns[entry]] != strip:
                     seen_by[row_columns[entry]], columns[end] = strip, row_columns[entry]
                     end += 1
@@ -89,7 +91,9 @@ def _fill(
         for block in range(starts[strip], starts[strip + 1]):
             slot[columns[block]] = block
         for lane, i in enumerate(rows[strip]):
-            for entry in range(row_starts[i], row_starts[i + 1] if i >= 0 else 0):
+            if i < 0:
+                break
+            for entry in range(row_starts[i], row_starts[i + 1]):
                 values[slot[row_columns[entry]], lane] = row_values[entry]
 
 
@@ -165,6 +169,6 @@ def _prolong_lanes(
             _put(out, rows[strip, lane], a, add)
 
 
-@kernel
+@inlined
 def _put(out: np.ndarray, row: int, lanes: float, add: bool) -> None:
     store(out, row, add_product(lanes, 1, load(out, row)) if add else lanes)

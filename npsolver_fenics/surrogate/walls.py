@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
-from scipy import sparse
 
-from npsolver_fenics.surrogate._jit import group_sums, grouped, kernel
+from npsolver_fenics.surrogate._jit import distance, group_sums, grouped, grown, inlined, kernel, unsigned
 from npsolver_fenics.surrogate.cloud import PointCloud
 from npsolver_fenics.surrogate.rows import joined
 from npsolver_fenics.surrogate.slices import Slices
@@ -31,7 +30,7 @@ class Patches:
         areas, radii, fixed: (patches,).
         spacings: (patches,) the spacing of the centres near each.
         owned: (patches,) whether the patch is on this rank.
-        free_near, fixed_near: (m, patches) those of each kind that a cluster's members may see.
+        free_near, fixed_near: CSR starts and lists of those that each cluster's members may see.
     """
 
     discs: np.ndarray
@@ -45,8 +44,8 @@ class Patches:
     fixed: np.ndarray
     spacings: np.ndarray
     owned: np.ndarray
-    free_near: sparse.csr_array
-    fixed_near: sparse.csr_array
+    free_near: tuple[np.ndarray, np.ndarray]
+    fixed_near: tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -96,17 +95,13 @@ def find_patches(cloud: PointCloud, slices: Slices, comm: MPI.Comm) -> Patches:
     widest = np.zeros(len(clusters))
     np.maximum.at(widest, clusters.labels, slices.spacings)
     reach = HORIZON * widest + clusters.radii
-    housed = sparse.csr_array(
-        (np.ones(count, bool), (homes[first], np.arange(count))), (len(clusters), count)
-    )
     # Facets lie outside the ball that holds a cluster's members, by up to half a cell.
-    near = (clusters.within(reach + 0.5 * widest) @ housed).tocoo()
-    apart = np.linalg.norm(clusters.centres[near.row] - middles[near.col], axis=1)
-    close = apart < reach[near.row] + extents[near.col]
-    by_kind = [
-        sparse.csr_array((near.data[kept], (near.row[kept], near.col[kept])), near.shape)
-        for kept in (close & ~fixed[first][near.col], close & fixed[first][near.col])
-    ]
+    around = unsigned(clusters.within(reach + 0.5 * widest))
+    by_kind = []
+    for kind in (False, True):
+        chosen = np.flatnonzero(fixed[first] == kind)
+        housed = np.searchsorted(homes[first][chosen], np.arange(len(clusters) + 1))
+        by_kind.append(_near(*around, housed, chosen, clusters.centres, reach, middles, extents))
     return Patches(
         np.c_[centroids, normals, radii], weights[:, 0], *grouped(labels, count), middles,
         sums[:, 4:] / sums[:, :1], sums[:, 0], extents, fixed[first],
@@ -127,10 +122,35 @@ def view_walls(cloud: PointCloud, slices: Slices, patches: Patches) -> WallView:
     for kind, near in enumerate((patches.free_near, patches.fixed_near)):
         _look(
             cloud.points, slices.spacings, cloud.dimension, clusters.starts, clusters.members,
-            near.indptr, near.indices, table, patches.starts, patches.members, patches.discs,
+            *near, table, patches.starts, patches.members, patches.discs,
             kind, view.nearest, view.offsets, view.distances, view.moments,
         )  # fmt: skip
     return view
+
+
+@kernel
+def _near(
+    starts: np.ndarray,
+    around: np.ndarray,
+    housed: np.ndarray,
+    patches: np.ndarray,
+    centres: np.ndarray,
+    reach: np.ndarray,
+    middles: np.ndarray,
+    extents: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the patches housed in the clusters around each centre, those within its reach."""
+    offsets, found = np.zeros(len(starts), np.int64), np.empty(64, np.int32)
+    for cluster in range(len(centres)):
+        end = offsets[cluster]
+        found = grown(found, end + len(patches))
+        for other in around[starts[cluster] : starts[cluster + 1]]:
+            for patch in patches[housed[other] : housed[other + 1]]:
+                if distance(centres, cluster, middles, patch) < reach[cluster] + extents[patch]:
+                    found[end] = patch
+                    end += 1
+        offsets[cluster + 1] = end
+    return offsets, found[: offsets[-1]]
 
 
 @kernel
@@ -154,38 +174,53 @@ def _look(
 ) -> None:
     for cluster in range(len(cluster_starts) - 1):
         seen = near[near_starts[cluster] : near_starts[cluster + 1]]
-        if len(seen) == 0:
+        members = cluster_members[cluster_starts[cluster] : cluster_starts[cluster + 1]]
+        if len(seen) == 0 or len(members) == 0:
             continue
-        local, gaps = np.empty((8, len(seen))), np.empty(len(seen))
-        for p in range(len(seen)):
-            for column in range(8):
-                local[column, p] = table[seen[p], column]
-        for i in cluster_members[cluster_starts[cluster] : cluster_starts[cluster + 1]]:
-            px, py, pz, unit = points[i, 0], points[i, 1], points[i, 2], spacings[i]
+        # About a nearby origin and in its units, float32 is enough, at twice the speed. Patches
+        # of no area, far away, fill the lists to a length that vectorises without remainder.
+        origin, length, size = points[members[0]], spacings[members[0]], -(-len(seen) // 32) * 32
+        local, gaps = np.zeros((8, size), np.float32), np.empty(size, np.float32)
+        local[0] = 1e6
+        for p, patch in enumerate(seen):
+            for axis in range(3):
+                local[axis, p] = (table[patch, axis] - origin[axis]) / length
+                local[3 + axis, p] = table[patch, 3 + axis]
+            local[6, p] = table[patch, 6] / length ** (dimension - 1)
+            local[7, p] = table[patch, 7] / length
+        for i in members:
+            unit = spacings[i]
+            px = np.float32((points[i, 0] - origin[0]) / length)
+            py = np.float32((points[i, 1] - origin[1]) / length)
+            pz = np.float32((points[i, 2] - origin[2]) / length)
             for scale, radius in enumerate(MOMENT_RADII):
-                inverse = 1 / (radius * unit)
-                mass = mx = my = mz = nx = ny = nz = 0.0
-                for p in range(len(seen)):
+                inverse = np.float32(length / (radius * unit))
+                mass = mx = my = mz = nx = ny = nz = nil = np.float32(0)
+                for p in range(size):
                     x, y, z = local[0, p] - px, local[1, p] - py, local[2, p] - pz
-                    w = local[6, p] * max(1 - (x * x + y * y + z * z) * inverse**2, 0.0) ** 3
+                    room = np.float32(1) - (x * x + y * y + z * z) * inverse * inverse
+                    w = local[6, p] * room * room * room if room > nil else nil
                     mass, mx, my, mz = mass + w, mx + w * x, my + w * y, mz + w * z
                     nx, ny, nz = nx + w * local[3, p], ny + w * local[4, p], nz + w * local[5, p]
-                norm = inverse ** (dimension - 1)
-                sums = (mass, 4 * inverse * mx, 4 * inverse * my, 4 * inverse * mz, nx, ny, nz)
+                norm, lever = inverse ** (dimension - 1), np.float32(4) * inverse
+                sums = (mass, lever * mx, lever * my, lever * mz, nx, ny, nz)
                 for column in range(7):
                     moments[i, kind, scale, column] = norm * sums[column]
 
-            # Only a patch that may be nearer than the far side of every other needs a close look.
-            bound = HORIZON * unit
-            for p in range(len(seen)):
+            # Only a patch that may be nearer than the best facet so far needs a close look.
+            for p in range(size):
                 x, y, z = local[0, p] - px, local[1, p] - py, local[2, p] - pz
                 gaps[p] = np.sqrt(x * x + y * y + z * z) - local[7, p]
-            closest = np.argmin(gaps)
-            for turn in range(-1, len(seen)):
+            bound, closest, least = HORIZON * unit, 0, gaps[0]
+            for p in range(len(seen)):
+                if gaps[p] < least:
+                    closest, least = p, gaps[p]
+            for turn in range(-1, len(seen) if least * length < bound else -1):
                 p = closest if turn < 0 else turn
-                if gaps[p] >= bound or turn == closest:
+                if gaps[p] * length >= bound or turn == closest:
                     continue
-                for facet in patch_members[patch_starts[seen[p]] : patch_starts[seen[p] + 1]]:
+                for member in range(patch_starts[seen[p]], patch_starts[seen[p] + 1]):
+                    facet = patch_members[member]
                     x, y, z = _to_disc(points, i, discs, facet)
                     if x * x + y * y + z * z < bound * bound:
                         bound = np.sqrt(x * x + y * y + z * z)
@@ -195,7 +230,7 @@ def _look(
                         offsets[i, kind, 2] = z / unit
 
 
-@kernel
+@inlined
 def _to_disc(points: np.ndarray, i: int, discs: np.ndarray, f: int) -> tuple[float, float, float]:
     """The vector from point i to the nearest point of disc f."""
     x, y, z = discs[f, 0] - points[i, 0], discs[f, 1] - points[i, 1], discs[f, 2] - points[i, 2]
