@@ -13,7 +13,7 @@ from npsolver_fenics.surrogate._jit import kernel
 from npsolver_fenics.surrogate.cloud import PointCloud
 from npsolver_fenics.surrogate.rows import LocalRows, owned_rows, petsc_matrix, summed
 from npsolver_fenics.surrogate.scaffold import build_scaffold, gain
-from npsolver_fenics.surrogate.smoother import chebyshev_weights
+from npsolver_fenics.surrogate.smoother import sweep_weights
 from npsolver_fenics.surrogate.strips import strip_rows
 
 _TOKEN_SAMPLE = 4000
@@ -54,7 +54,7 @@ class Basis:
         return petsc_matrix(self.comm, rows, self.clusters.mine.stop - self.clusters.mine.start)
 
     def smoothed(self, A: PETSc.Mat, scale: np.ndarray, sweeps: int) -> sparse.csr_array:
-        """The rows of Φ after Chebyshev sweeps, which bend it round jumps in the coefficient."""
+        """The rows of Φ after sweeps of A, which bend it round jumps in the coefficient."""
         if not sweeps:
             return self.rows
         scaled, left = A.copy(), A.createVecLeft()
@@ -62,7 +62,7 @@ class Basis:
         scaled.diagonalScale(left)
         before = now = self.distributed(self.rows)
         subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-        for momentum, weight in chebyshev_weights(sweeps):
+        for momentum, weight in sweep_weights(sweeps):
             product = scaled.matMult(now)
             after = product.copy()  # A product keeps its factors alive.
             product.destroy()

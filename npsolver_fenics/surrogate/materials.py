@@ -24,7 +24,7 @@ def cut_at_jumps(cloud: PointCloud, A: LocalRows, most_pieces: int) -> LocalRows
     points, volumes = A.with_ghosts(cloud.points), A.with_ghosts(cloud.volumes)
     # Scaled so, an entry is about k along its link, on stretched and graded meshes too.
     squares = sum((points[i, axis] - points[j, axis]) ** 2 for axis in range(3))
-    strength = np.abs(links.data) * squares / (volumes[i] + volumes[j])
+    strength = np.maximum(-links.data, 0) * squares / (volumes[i] + volumes[j])
     k = np.zeros(A.size)
     np.maximum.at(k, i, strength)
     k = A.with_ghosts(k)

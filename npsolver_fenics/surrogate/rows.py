@@ -8,7 +8,6 @@ from mpi4py import MPI
 
 import numpy as np
 import torch
-from mpi4py.util.dtlib import from_numpy_dtype
 from petsc4py import PETSc
 from scipy import sparse
 from torch import Tensor
@@ -152,4 +151,6 @@ def _row_type(values: np.ndarray) -> MPI.Datatype:
 
 @cache
 def _contiguous(dtype: np.dtype, width: int) -> MPI.Datatype:
-    return from_numpy_dtype(dtype).Create_contiguous(width).Commit()
+    scalar = MPI.Datatype.fromcode(dtype.char)
+    # PETSc sums only what it recognises as one or more of MPI's own types.
+    return scalar if width == 1 else scalar.Create_contiguous(width).Commit()

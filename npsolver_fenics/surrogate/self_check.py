@@ -128,13 +128,11 @@ def _candidates(
     if cut is not None or basis.graph.matrix.nnz != A.matrix.nnz:
         basis, sweeps = Basis(cloud, cut or A, basis.requested, model), 0
     while True:
-        # Sweeps reach about one unknown each, and must reach a good part of the way to a centre.
-        enough = int(np.clip(round(0.7 * basis.cells_per_spacing), 2, 10))
-        if sweeps < enough:
-            sweeps = enough
-            yield basis, sweeps
+        # A sweep reaches one unknown further; together they should reach the next centre.
+        for reach in (0.7, 1.4):
+            if sweeps < (enough := int(np.clip(reach * (basis.cells_per_spacing + 2), 3, 16))):
+                sweeps = enough
+                yield basis, sweeps
         if basis.requested > 0.8 * most:
-            break
+            return
         basis, sweeps = Basis(cloud, cut or A, min(3 * basis.requested, most), model), 0
-    if sweeps < 2 * enough:
-        yield basis, 2 * enough

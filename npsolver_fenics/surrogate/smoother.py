@@ -1,7 +1,5 @@
 """Chebyshev smoothing: a fixed polynomial in the operator, so the surrogate's map stays linear."""
 
-from functools import cache
-
 import numpy as np
 from torch import Tensor
 
@@ -10,8 +8,10 @@ from npsolver_fenics.surrogate.relaxation import Relaxation
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like
 
 
-@cache
-def chebyshev_weights(degree: int) -> list[tuple[float, float]]:
+Steps = list[tuple[float, float]]
+
+
+def chebyshev_weights(degree: int) -> Steps:
     """(α, β) of each step x ← x + α (x − x_before) + β D⁻¹ (b − A x).
 
     These are the polynomials of the fourth kind, which need only a bound on the spectrum of D⁻¹A.
@@ -20,6 +20,14 @@ def chebyshev_weights(degree: int) -> list[tuple[float, float]]:
     return [
         (max(2 * k - 3, 0) / (2 * k + 1), (8 * k - 4) / (2 * k + 1)) for k in range(1, degree + 1)
     ]
+
+
+def sweep_weights(sweeps: int) -> Steps:
+    """The steps that smooth a basis: Chebyshev's, then two that clear the top of the spectrum.
+
+    A stiff Robin condition lives there, and locks any mode that it has not been cleared from.
+    """
+    return [*chebyshev_weights(sweeps - 2), (0.0, 1.0), (0.0, 1.7)] if sweeps else []
 
 
 class Smoother:
@@ -41,19 +49,19 @@ class Smoother:
         """Room for a start x like b, which `smooth` then takes without a copy."""
         return b.new_empty(b.shape) if isinstance(b, Tensor) else self._buffers(b)[0][: len(b)]
 
-    def smooth(self, b: Block, x: Block | None, degree: int) -> Block:
-        """`degree` steps from x, or from zero. An x in the work space is overwritten."""
+    def smooth(self, b: Block, x: Block | None, steps: Steps) -> Block:
+        """Take the steps from x, or from zero. An x in the work space is overwritten."""
         if isinstance(b, Tensor):
             scale, step = like(self.scale, b)[:, None], 0
             x = 0 * b if x is None else x
-            for momentum, weight in chebyshev_weights(degree):
+            for momentum, weight in steps:
                 step = momentum * step + weight * scale * (b - self.rows.apply(x))
                 x = x + step
             return x
         now, before = self._holding(b, x)
         if x is None:
             now[:] = 0
-        for momentum, weight in chebyshev_weights(degree):
+        for momentum, weight in steps:
             self.rows.fill_ghosts(now)
             # The first step must not read what an earlier call left, which may be NaN.
             self._relax(b, now, before if momentum else now, before, 1 + momentum, -momentum, weight, 0)

@@ -2,7 +2,8 @@
 
     u = u₀ + Φ (ΦᵀAΦ)⁻¹ Φᵀ (b − A u₀), then a few Chebyshev steps.
 
-u₀ carries the Dirichlet values. Blocks have 1 or `LANES` columns on the host, any on a device.
+u₀ carries the Dirichlet values, and any sweeps that the basis has had.
+Blocks have 1 or `LANES` columns on the host, any on a device.
 """
 
 from functools import cached_property
@@ -18,7 +19,7 @@ from npsolver_fenics.surrogate.basis import Basis
 from npsolver_fenics.surrogate.coarse import CoarseSpace
 from npsolver_fenics.surrogate.discretisation import Discretisation
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like, summed
-from npsolver_fenics.surrogate.smoother import Smoother
+from npsolver_fenics.surrogate.smoother import Smoother, Steps, chebyshev_weights, sweep_weights
 
 # Chebyshev steps after the Galerkin solve, by dimension.
 SMOOTHING = {2: 3, 3: 8}
@@ -44,11 +45,15 @@ class SolutionMap:
     def __init__(self, system: Discretisation, A: LocalRows, basis: Basis, sweeps: int) -> None:
         self.system, self.basis, self.sweeps, self._A = system, basis, sweeps, A
         sums = abs(A.matrix).sum(axis=1)
-        self._smoother = Smoother(A, 1 / np.where(sums > 0, sums, 1))
+        signs = np.where(A.matrix.diagonal() < 0, -1, 1)
+        self._smoother = Smoother(A, signs / np.where(sums > 0, sums, 1))
         self.coarse = CoarseSpace(
             system, A, basis, basis.smoothed(system.A, self._smoother.scale, sweeps)
         )
-        self._degree = SMOOTHING[system.cloud.dimension]
+        # A smoothed basis holds what the same sweeps leave of a solution.
+        self._before = sweep_weights(sweeps)
+        self._after = chebyshev_weights(SMOOTHING[system.cloud.dimension])
+        self._around = chebyshev_weights(int(np.clip(round(0.8 * basis.cells_per_spacing), 3, 30)))
         self._floats = bool(system.floating.any())
         members = basis.clusters.members
         self.sample = np.sort(
@@ -64,12 +69,9 @@ class SolutionMap:
 
     def of_load(self, b: Block) -> Response:
         """The response to loads that are zero on constrained unknowns."""
-        # Unsmoothed, the basis holds the level of each piece already.
-        return self._respond(b, None) if self.sweeps else self._cycle(self._balanced(b))
+        return self._cycle(self._balanced(b), self._before, self._after)
 
     def of_load_transposed(self, y: Block) -> Block:
-        if self.sweeps:
-            return self._respond_transposed(y)[0]
         return self._balanced_transposed(self._cycle_transposed(y))
 
     def of_boundary(self, values: Block) -> Response:
@@ -100,29 +102,31 @@ class SolutionMap:
 
     def precondition(self, r: np.ndarray) -> np.ndarray:
         """A two-level cycle on an (n, 1) residual. It is symmetric if the operator is."""
-        smoother, r = self._smoother, self._balanced(r)
-        degree = int(np.clip(round(0.8 * self.basis.cells_per_spacing), 3, 30))
-        x = smoother.smooth(r, None, degree)
-        self.coarse.solve(smoother.residual(r, x), x, add=True)
-        return self._centred(smoother.smooth(r, x, degree))
+        return self._cycle(self._balanced(r), self._around, self._around).u
 
-    def _cycle(self, b: Block) -> Response:
-        x = self.coarse.solve(b, self._smoother.start(b))
+    def _cycle(self, b: Block, before: Steps, after: Steps) -> Response:
+        smoother = self._smoother
+        if before:
+            x = smoother.smooth(b, None, before)
+            x = self.coarse.solve(smoother.residual(b, x), x, add=True)
+        else:
+            x = self.coarse.solve(b, smoother.start(b))
         rough = x[self.sample]
-        x = self._smoother.smooth(b, x, self._degree)
+        x = smoother.smooth(b, x, after)
         return Response(self._centred(x), x[self.sample] - rough)
 
     def _cycle_transposed(self, y: Block) -> Block:
         smoother, y = self._transposed_smoother, self._centred_transposed(y)
-        x = smoother.smooth(y, None, self._degree)
-        return self.coarse.solve(smoother.residual(y, x), x, add=True, transposed=True)
+        x = smoother.smooth(y, None, self._after)
+        x = self.coarse.solve(smoother.residual(y, x), x, add=True, transposed=True)
+        return smoother.smooth(y, x, self._before)
 
     def _respond(self, b: Block, start: Block | None) -> Response:
         """Solve for the level of each piece first, so that an offset of 300 K costs no accuracy."""
         r = self._balanced(b if start is None else b - self._A.apply(start))
         shape, image, test = self._levels
         levels = test.apply_transposed(r)
-        u, smoothed = self._cycle(r - image.apply(levels))
+        u, smoothed = self._cycle(r - image.apply(levels), self._before, self._after)
         u = u + shape.apply(levels)
         return Response(u if start is None else u + start, smoothed)
 

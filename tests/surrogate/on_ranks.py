@@ -1,0 +1,63 @@
+"""Run by test_parallel.py under mpiexec: an assertion that fails on any rank ends them all."""
+
+import warnings
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import pytest
+import torch
+from small_problems import build, error_of, square
+
+import npsolver_fenics as nps
+
+comm = MPI.COMM_WORLD
+
+
+def prepared(degree, comm, ghost_mode):
+    case = build(degree, square(24 if degree == 2 else 48, comm, ghost_mode=ghost_mode))
+    case.g.interpolate(lambda x: 300 + 0.1 * np.sin(3 * x[1]))
+    return case
+
+
+modes = dolfinx.mesh.GhostMode
+for degree, ghost_mode in ((0, modes.none), (1, modes.shared_facet), (2, modes.none)):
+    serial, case = prepared(degree, MPI.COMM_SELF, ghost_mode), prepared(degree, comm, ghost_mode)
+    fast = nps.Surrogate(case.problem, source=case.f if degree else None)
+    error = error_of(fast.predict, case.problem)
+    assert error < min(0.005, 2 * error_of(nps.Surrogate(serial.problem).predict, serial.problem))
+    assert fast.estimate_error() == pytest.approx(error, rel=0.1)
+    assert error_of(fast.solve, case.problem) < 1e-7
+    assert fast.basis.getLocalSize()[0] == case.f.function_space.dofmap.index_map.size_local
+
+    inputs = [torch.tensor(data.x.array).repeat(5, 1).requires_grad_() for data in (case.f, case.g)]
+    u = fast(*inputs)
+    assert np.allclose(u[4].detach(), fast.predict().x.array, atol=1e-8, rtol=0)
+    paired = (u * torch.randn(u.shape, dtype=u.dtype)).sum()
+    gradients = torch.autograd.grad(paired, inputs)
+    by_transpose = sum((gradient * x).sum() for gradient, x in zip(gradients, inputs, strict=True))
+    assert comm.allreduce(by_transpose.item()) == pytest.approx(comm.allreduce(paired.item()), rel=1e-6)
+
+    with pytest.raises(ValueError, match="shape"):
+        fast(inputs[0][:, :3] if comm.rank == 1 else inputs[0])
+
+    case.k.interpolate(lambda x: np.where(np.abs(x[0] - 0.5) < 1 / 24, 0.01, 1.0))
+    assert error_of(fast.predict, case.problem) < 0.02
+    assert fast.sweeps > 0
+
+floating = build(0, square(32, comm), held=None)
+floating.f.interpolate(lambda x: np.cos(np.pi * x[0]))
+assert error_of(nps.Surrogate(floating.problem).predict, floating.problem) < 0.01
+
+# On three ranks, two cells leave one rank with nothing.
+warnings.simplefilter("ignore", nps.AccuracyWarning)
+for degree in (0, 1):
+    tiny = build(degree, square(1, comm))
+    tiny.g.x.array[:] = 1
+    fast = nps.Surrogate(tiny.problem)
+    fast(torch.tensor(tiny.f.x.array))
+    assert error_of(fast.solve, tiny.problem) < 1e-8
+
+if comm.allreduce(1) == comm.size and comm.rank == 0:
+    print("all ranks agree")
