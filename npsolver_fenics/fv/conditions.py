@@ -189,10 +189,11 @@ class Boundary:
         selector = "empty list of facets"
         if callable(where):
             selector = f"marker {getattr(where, '__name__', type(where).__name__)}"
+        groups = getattr(self._mesh, "_facet_group_listing", None)  # left there by `read_mesh`
         return (
             f"the {selector} of {name} matched no facets; the mesh reaches from "
             f"{describe_point(low)} to {describe_point(high)}"
-        )
+        ) + (f". Facet groups: {groups}" if groups else "")
 
 
 def _marked(mesh: Mesh, locate: Callable, marker: Callable[[Floats], Any], name: str) -> Indices:

@@ -72,7 +72,7 @@ class _Scheme:
         }
         self._compiled: dict[str, fem.forms.CompiledForm] = {}
 
-    def compiled(self, name: str, comm: MPI.Comm) -> fem.forms.CompiledForm:
+    def compiled(self, name: str, comm: MPI.Intracomm) -> fem.forms.CompiledForm:
         # Compiling is collective, and a rank may have done it before on another communicator.
         if not comm.allreduce(name in self._compiled, MPI.LAND):
             self._compiled[name] = form = fem.compile_form(comm, self.forms[name])

@@ -107,7 +107,7 @@ def facet_geometry(mesh: Mesh, cells: Indices, sides: Indices) -> FacetGeometry:
         if tdim == 2:
             normal -= _unit(tangents[0]) * (normal * _unit(tangents[0])).sum(axis=0)
         elif tdim == 3:
-            across = np.cross(*tangents, axis=0)
+            across = np.cross(tangents[0], tangents[1], axis=0)
             normal = across * np.sign((across * normal).sum(axis=(0, 1)))
         share = rule[:, None] * (_density(tangents, 3) if tdim > 1 else np.ones(len(chosen)))
         vectors[chosen] = (_unit(normal) * share).sum(axis=1).T

@@ -21,7 +21,7 @@ _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedr
 _lasting_comms = [MPI.COMM_SELF, MPI.COMM_WORLD]
 
 
-def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
+def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
     """A communicator with the ranks of `comm` that is never freed. Collective.
 
     In parallel petsc4py only queues a dropped object for destruction, on its communicator. A mesh

@@ -20,7 +20,7 @@ def connected_pieces(matrix: PETSc.Mat) -> tuple[int, Indices]:
     return label_pieces(matrix.comm.tompi4py(), offsets, columns)
 
 
-def label_pieces(comm: MPI.Comm, offsets: Indices, columns: Indices) -> tuple[int, Indices]:
+def label_pieces(comm: MPI.Intracomm, offsets: Indices, columns: Indices) -> tuple[int, Indices]:
     """`connected_pieces` for the owned rows of a graph, with global column numbers. Collective."""
     size = len(offsets) - 1
     if comm.size == 1:
@@ -44,7 +44,7 @@ def label_pieces(comm: MPI.Comm, offsets: Indices, columns: Indices) -> tuple[in
     return count, merged[labels]
 
 
-def sum_by_piece(comm: MPI.Comm, pieces: Indices, count: int, values: Floats) -> Floats:
+def sum_by_piece(comm: MPI.Intracomm, pieces: Indices, count: int, values: Floats) -> Floats:
     """Sum (n, ...) `values` over each of `count` pieces, and over ranks. Collective."""
     if count == 1:
         sums = values.sum(axis=0, keepdims=True, dtype=np.float64)

@@ -110,7 +110,7 @@ class PoissonProblem:
         system.update()
         exterior, interior = system.boundary.select(where, "outflow")
         u = self._u.x.array[: len(system.volumes)]
-        total = system.operator.boundary_outflow(u)[exterior].sum()
+        total = float(system.operator.boundary_outflow(u)[exterior].sum())
         if system.comm.allreduce(len(interior) > 0, MPI.LOR):
             total += interior_outflow(system, u, interior)
         return float(system.comm.allreduce(total))

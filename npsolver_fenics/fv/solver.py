@@ -110,15 +110,19 @@ class Solver:
         )
 
     def _advice(self) -> str:
+        symmetric = self._system.A is self._system.T
+        methods = {self.ksp.getType(), self.ksp.getPC().getType()}
+        if not symmetric and methods & {"cg", "cr", "minres", "cholesky"}:
+            return "; A is not symmetric on this mesh, so use gmres or lu"
         if not self._system.definite:
             return "; the negative reaction may be at a resonance"
-        if self._options or self._system.A is self._system.T:
+        if self._options or symmetric:
             return ""
         return "; look for sliver cells with `npsolver info`, or try the PETSc option pc_type=lu"
 
     def _prepare(self) -> None:
         system, ksp = self._system, self.ksp
-        if (defaults := _default_options(system)) != self._defaults:
+        if (defaults := _default_options(system, self._options.get("pc_type"))) != self._defaults:
             self._defaults = defaults
             with self._options_in_force():
                 ksp.setFromOptions()
@@ -127,7 +131,10 @@ class Solver:
         if self._built_for != (system.operator_version, exact):
             if self._built_for is not None:
                 ksp.getPC().reset()
-            ksp.setOperators(system.A, self._pinned(system.A if exact else system.T))
+            P = self._pinned(system.A if exact else system.T)
+            if system.definite and not exact:
+                P.setOption(PETSc.Mat.Option.SPD, True)  # spares multigrid some set-up
+            ksp.setOperators(system.A, P)
             self._built_for = system.operator_version, exact
 
     def _pinned(self, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -179,12 +186,14 @@ class Solver:
                 del database[key]
 
 
-def _default_options(system: FiniteVolumeSystem) -> dict[str, Any]:
+def _default_options(system: FiniteVolumeSystem, chosen_pc: str | None) -> dict[str, Any]:
     symmetric = system.A is system.T and system.definite
     options: dict[str, Any] = {"ksp_type": "cg" if symmetric else "gmres", "ksp_gmres_restart": 100}
     if system.definite:
         # Without a threshold, aggregates straddle jumps in k and the long sides of thin cells.
         return options | {"pc_type": "gamg", "pc_gamg_threshold": 0.02, "pc_use_amat": False}
+    if chosen_pc not in (None, "lu"):
+        return options
     # Multigrid fails on an indefinite operator, and PETSc's own LU does not pivot.
     for package in ("mumps", "superlu_dist"):
         if PETSc.Sys.hasExternalPackage(package):

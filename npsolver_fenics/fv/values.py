@@ -54,7 +54,7 @@ class Field:
                 self.values[:] = self._fixed(value)
         if not inputs:
             return
-        if _is_one_per_site(value, sites):
+        if isinstance(value, fem.Function) and _is_one_per_site(value, sites):
             self.values[:] = live = value.x.array[: len(self.values)]
             self._watched = [(live, self.values)]
         else:
@@ -144,13 +144,12 @@ def _differ(live: np.ndarray, seen: np.ndarray) -> bool:
     return new[::997].tobytes() != old[::997].tobytes() or not (new == old).all()
 
 
-def _is_one_per_site(value: Value, sites: Sites) -> bool:
+def _is_one_per_site(value: fem.Function, sites: Sites) -> bool:
     """Whether `value` is a DG0 Function whose array starts with the sites' values."""
-    if not isinstance(value, fem.Function) or sites.sides is not None:
-        return False
     dofs = value.function_space.dofmap.list
     return (
-        dofs.shape[1] == 1
+        sites.sides is None
+        and dofs.shape[1] == 1
         and value.ufl_element().embedded_superdegree == 0
         and _tabulates(value)
         and value.function_space.dofmap.index_map_bs == 1

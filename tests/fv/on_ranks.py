@@ -2,6 +2,7 @@
 
 import resource
 import sys
+from contextlib import suppress
 
 from mpi4py import MPI
 
@@ -129,22 +130,28 @@ def errors():
         PoissonProblem(mesh, 0.0)
 
 
-def lifetimes(count):
-    """Build, solve and drop problems, with so few communicators to spare that a leak soon shows."""
-    check_ramp(box(comm=WORLD))
+def spare_communicators():
+    """How many more MPICH will give; other implementations have too many to count."""
     hoard = []
-    try:
+    with suppress(MPI.Exception):
         while len(hoard) < 4096:
             hoard.append(MPI.COMM_SELF.Dup())
-    except MPI.Exception:
-        for _ in range(48):
-            hoard.pop().Free()
-    peaks = []
-    for repeat in range(int(count)):
-        check_ramp(box(comm=WORLD, ghosts=repeat % 2 == 0))
-        peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    growth = peaks[-1] - peaks[len(peaks) // 2]
-    assert growth < 3000, f"memory grew by {growth} kB"
+    for comm in hoard:
+        comm.Free()
+    return len(hoard)
+
+
+def lifetimes(count):
+    """Build, solve and drop problems: the second half may use up nothing that the first did not."""
+    marks = []
+    for _ in range(2):
+        for _ in range(int(count) // 4):
+            check_ramp(box(comm=WORLD, ghosts=True))
+            check_ramp(box(comm=WORLD, ghosts=False))
+        marks.append([spare_communicators(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss])
+    gained, kilobytes = np.subtract(*marks[::-1])
+    assert gained >= 0, f"{-gained} communicators leaked"
+    assert kilobytes < 3000, f"memory grew by {kilobytes} kB"
 
 
 if __name__ == "__main__":

@@ -9,6 +9,13 @@ from support import run_python
 SCRIPT = Path(__file__).with_name("on_ranks.py")
 
 
+@pytest.fixture(autouse=True)
+def waiting_ranks_sleep(monkeypatch):
+    # MPICH's ranks otherwise spin, which is very slow with more ranks than cores.
+    monkeypatch.setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+    monkeypatch.setenv("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")
+
+
 def check(ranks, *arguments, timeout=300):
     # Under `-m mpi4py` a failure on one rank ends them all.
     result = run_python("-m", "mpi4py", SCRIPT, *arguments, ranks=ranks, timeout=timeout)
@@ -21,6 +28,7 @@ def test_answers_and_errors_are_those_of_one_rank(ranks):
     check(ranks, "answers")
 
 
-def test_dropped_problems_free_their_memory_and_communicators():
-    count = int(os.environ.get("NPSOLVER_TEST_REPEATS", "60"))
-    check(2, "lifetimes", count, timeout=300 + count)
+@pytest.mark.parametrize("ranks, count", [(1, 100), (2, 12)])
+def test_dropped_problems_free_their_memory_and_communicators(ranks, count):
+    count = int(os.environ.get("NPSOLVER_TEST_REPEATS", count))  # 3000 for a soak test
+    check(ranks, "lifetimes", count, timeout=300 + count)

@@ -100,6 +100,18 @@ def test_unconverged_solve_raises_and_leaves_u(options):
     assert (problem.u.x.array == 7).all()
 
 
+def test_symmetric_method_on_a_corrected_operator_gets_advice():
+    with pytest.raises(ConvergenceError, match="not symmetric"):
+        heated(ksp_type="preonly", pc_type="cholesky").solve()
+
+
+def test_negative_reaction_takes_another_preconditioner():
+    def solve(**options):
+        return solved(PoissonProblem(box(n=6), 1.0, reaction=-5.0, petsc_options=options))[1]
+
+    assert_allclose([solve(), solve(pc_type="ilu")], -0.2, rtol=1e-8)
+
+
 def test_resonance_raises():
     lowest = 2 * (32 * np.sin(np.pi / 32)) ** 2  # of the five-point stencil on 16 x 16 cells
     bcs = [Dirichlet(everywhere, 0.0)]
