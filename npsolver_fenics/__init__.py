@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from npsolver_fenics._runtime import require_dolfinx
+from npsolver_fenics._torch_blas import protect_torch
 from npsolver_fenics.errors import AccuracyWarning, ConvergenceError
 
 if TYPE_CHECKING:
@@ -39,6 +40,7 @@ _HOMES = {
 }
 
 require_dolfinx()
+protect_torch()
 
 
 def __getattr__(name: str) -> Any:

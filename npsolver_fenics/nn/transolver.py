@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor, nn
 
-from npsolver_fenics.nn.products import product
 
 Reduce = Callable[[Tensor], Tensor | None]
 
@@ -78,9 +77,7 @@ class BATransolver(nn.Module):
         them, in place or by returning the sum. The call is then collective, with one sum per
         block, and N and Nb may be 0.
         """
-        # On strided input a linear layer may call bmm; see `product`.
-        points = self.interior_encoder(interior.contiguous())
-        context = self.boundary_encoder(boundary.contiguous())
+        points, context = self.interior_encoder(interior), self.boundary_encoder(boundary)
         if not self.config.boundary_slices:
             interior_weights = torch.cat(
                 [_or_ones(interior_weights, interior), _or_ones(boundary_weights, boundary)], 1
@@ -137,7 +134,6 @@ class _Block(nn.Module):
             sums = total
 
         tokens = _per_head(sums, self._by_head(self.to_content).mT) / (sums[..., -1:] + 1e-5)
-        tokens = tokens.contiguous()
         queries = self.to_query(tokens)[:, :, : shares.shape[2]]
         tokens = nn.functional.scaled_dot_product_attention(
             queries, self.to_key(tokens), self.to_value(tokens)
@@ -145,7 +141,7 @@ class _Block(nn.Module):
         updates = _per_head(tokens, self.to_output.weight.T.unflatten(0, (self.heads, -1)))
         # A point's shares sum to one in each head, so the bias can ride on the slices.
         updates = updates + self.to_output.bias / self.heads
-        points = points + product(shares.flatten(1, 2).mT, updates.flatten(1, 2))
+        points = torch.baddbmm(points, shares.flatten(1, 2).mT, updates.flatten(1, 2))
         return points + self.feed(self.feed_norm(points))
 
     def _by_head(self, layer: nn.Linear) -> Tensor:
@@ -154,13 +150,13 @@ class _Block(nn.Module):
 
     def _shares(self, points: Tensor, to_slices: nn.Linear) -> Tensor:
         """Each point's share in each slice: (B, heads, slices, N), summing to 1 over slices."""
-        affine = product(
+        affine = torch.bmm(
             to_slices.weight.expand(self.heads, -1, -1), self._by_head(self.to_position)
         )
         temperature = self.temperature.view(-1, 1, 1)
         weight = (affine[..., :-1] / temperature).flatten(0, 1)
         bias = ((affine[..., -1:] + to_slices.bias[:, None]) / temperature).flatten(0, 1)
-        logits = product(weight.expand(len(points), -1, -1), points.mT).add_(bias)
+        logits = torch.bmm(weight.expand(len(points), -1, -1), points.mT).add_(bias)
         by_head = (self.heads, to_slices.out_features)
         values = logits.detach().unflatten(1, by_head)
         values.clamp_(min=values.amax(2, keepdim=True) - _LOGIT_RANGE)
@@ -172,13 +168,13 @@ def _slice_sums(shares: Tensor, points: Tensor, weights: Tensor | None) -> Tenso
     rows = shares.flatten(1, 2)
     if weights is not None:
         rows = rows * weights[:, None].to(rows.dtype)
-    sums = torch.cat([product(rows, points), rows.sum(2, keepdim=True)], 2)
+    sums = torch.cat([torch.bmm(rows, points), rows.sum(2, keepdim=True)], 2)
     return sums.unflatten(1, shares.shape[1:3])
 
 
 def _per_head(tokens: Tensor, matrices: Tensor) -> Tensor:
     """Multiply tokens (B, heads, slices, k) by each head's matrix, (heads, k, n)."""
-    rows = product(tokens.transpose(0, 1).flatten(1, 2), matrices)
+    rows = torch.bmm(tokens.transpose(0, 1).flatten(1, 2), matrices)
     return rows.unflatten(1, (len(tokens), -1)).transpose(0, 1)
 
 

@@ -7,7 +7,6 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from npsolver_fenics.nn.products import product
 from npsolver_fenics.training.config import TrainingConfig
 
 _MOMENTUM = 0.95
@@ -87,6 +86,6 @@ def _orthogonalised(matrices: Tensor) -> Tensor:
         return _orthogonalised(matrices.mT).mT
     x = matrices / matrices.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)
     for _ in range(5):
-        gram = product(x, x.mT)
-        x = 3.4445 * x + product(2.0315 * product(gram, gram) - 4.775 * gram, x)
+        gram = torch.bmm(x, x.mT)
+        x = 3.4445 * x + torch.bmm(2.0315 * torch.bmm(gram, gram) - 4.775 * gram, x)
     return x

@@ -9,19 +9,15 @@ IMPORTS = {
     "torch": "import torch",
     # The community wheel of DOLFINx needs MPI first, with or without this package.
     "dolfinx": "import mpi4py.MPI, dolfinx.fem.petsc",
-    "npsolver": "import npsolver_fenics.fv",
+    "npsolver": "import npsolver_fenics",
 }
 FORWARD_AND_BACKWARD = """
-import itertools
 import numpy as np
-from npsolver_fenics.nn.products import product as own_bmm
 
-# A torch that comes after DOLFINx may be bound to PETSc's BLAS: see nn/products.py.
-multipliers = [own_bmm, torch.bmm] if TORCH_FIRST else [own_bmm]
-for multiply, dtype in itertools.product(multipliers, (torch.float32, torch.float64)):
+for dtype in (torch.float32, torch.float64):
     a = torch.rand(8, 96, 64, dtype=dtype, requires_grad=True)
     b = torch.rand(8, 64, 80, dtype=dtype)
-    product = multiply(a, b)
+    product = torch.bmm(a, b)
     product.square().sum().backward()
     expected = a.detach().numpy() @ b.numpy()
     np.testing.assert_allclose(product.detach(), expected, rtol=1e-4)
@@ -41,7 +37,7 @@ assert total > 0
 
 @pytest.mark.parametrize("order", permutations(IMPORTS), ids="-".join)
 def test_every_import_order_survives_a_forward_and_backward_pass(order):
-    lines = [*map(IMPORTS.get, order), f"TORCH_FIRST = {order[0] == 'torch'}", FORWARD_AND_BACKWARD]
+    lines = [*map(IMPORTS.get, order), FORWARD_AND_BACKWARD]
     result = run_python("-c", "\n".join(lines))
     assert result.returncode == 0, result.stderr
 

@@ -3,7 +3,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from npsolver_fenics.nn import BackboneConfig, BATransolver, DirectConfig, DirectModel
 
@@ -83,18 +82,3 @@ def test_gradients_are_exact_and_reach_every_parameter(network):
 def test_impossible_sizes_are_refused(sizes):
     with pytest.raises(ValueError, match=next(iter(sizes))):
         BackboneConfig(3, 2, **sizes)
-
-
-@pytest.mark.parametrize("frozen", [False, True])
-def test_no_pass_calls_the_batched_product_that_can_crash_beside_dolfinx(network, frozen):
-    called = set()
-
-    class Listener(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, arguments=(), options=None):
-            called.add(function.overloadpacket.__name__)
-            return function(*arguments, **(options or {}))
-
-    strided = [x.mT.contiguous().mT.requires_grad_() for x in features()]
-    with Listener():
-        network.requires_grad_(not frozen)(*strided).sum().backward()
-    assert "mm" in called and not called & {"bmm", "baddbmm"}
