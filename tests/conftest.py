@@ -3,5 +3,8 @@ import os
 # Test problems are small: threads only fight with MPI ranks and with each other.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
+# MPICH's waiting ranks otherwise spin, which is very slow with more ranks than cores.
+for variable in ("MPIR_CVAR_ENABLE_HEAVY_YIELD", "MPIR_CVAR_POLLS_BEFORE_YIELD"):
+    os.environ.setdefault(variable, "1")
 
 import npsolver_fenics  # noqa: E402, F401  (loads MPI before any test imports DOLFINx)

@@ -37,7 +37,10 @@ def build(degree, mesh=None, *, held=on_left, h=0.0):
     cells = fem.functionspace(mesh, ("DG", 0))
     space = fem.functionspace(mesh, ("Lagrange", degree)) if degree else cells
     case = SimpleNamespace(
-        f=fem.Function(space), g=fem.Function(space), k=fem.Function(cells), c=fem.Constant(mesh, 0.0)
+        f=fem.Function(space),
+        g=fem.Function(space),
+        k=fem.Function(cells),
+        c=fem.Constant(mesh, 0.0),
     )
     if held or h:
         case.f.interpolate(wavy)
@@ -46,10 +49,14 @@ def build(degree, mesh=None, *, held=on_left, h=0.0):
     if degree == 0:
         bcs = [nps.Dirichlet(held, case.g)] if held else []
         bcs += [nps.Robin(lambda x: x[0] == x[0], h, case.g)] if h else []
-        case.problem = nps.PoissonProblem(mesh, case.f, bcs=bcs, coefficient=case.k, reaction=case.c)
+        case.problem = nps.PoissonProblem(
+            mesh, case.f, bcs=bcs, coefficient=case.k, reaction=case.c
+        )
         return case
     u, v, h = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Constant(mesh, h)
-    a = (case.k * ufl.inner(ufl.grad(u), ufl.grad(v)) + case.c * u * v) * ufl.dx + h * u * v * ufl.ds
+    a = (
+        case.k * ufl.inner(ufl.grad(u), ufl.grad(v)) + case.c * u * v
+    ) * ufl.dx + h * u * v * ufl.ds
     L = case.f * v * ufl.dx + h * case.g * v * ufl.ds
     bcs = [fem.dirichletbc(case.g, fem.locate_dofs_geometrical(space, held))] if held else []
     case.problem = LinearProblem(a, L, bcs=bcs, petsc_options_prefix="small_", petsc_options=DIRECT)

@@ -28,6 +28,8 @@ COMMANDS = {
     "info": "describe a mesh file: cells, groups, extent and quality",
     "train": "train a network, without labels",
     "evaluate": "measure a network's error against converged solutions",
+    "control": "find the least cooling that keeps a part below a temperature",
+    "bench": "time the surrogate beside PETSc's solvers at equal error",
 }
 
 _MISTAKES = (ValueError, OSError, ImportError, FloatingPointError, MemoryError, ConvergenceError)

@@ -46,8 +46,11 @@ def plot_fields(
             draw(whole, panels, title).savefig(path, dpi=150, bbox_inches="tight")
 
 
-def draw(whole: GatheredMesh, panels: Sequence[Panel], title: str = "") -> Figure:
-    """The figure behind `plot_fields`. Panel i shows ``whole.values[i]``."""
+def draw(whole: GatheredMesh, panels: Sequence[Panel], title: str = "", spare: int = 0) -> Figure:
+    """The figure behind `plot_fields`. Panel i shows ``whole.values[i]``.
+
+    Its last ``spare`` axes are empty, for the caller to draw in.
+    """
     view = view_of(whole)
     corners = np.concatenate(
         [layer.polygons.reshape(-1, len(view.labels)) for layer in view.layers]
@@ -55,8 +58,9 @@ def draw(whole: GatheredMesh, panels: Sequence[Panel], title: str = "") -> Figur
     low, high = corners.min(axis=0), corners.max(axis=0)
     in_space = len(view.labels) == 3
     aspect = 0.85 if in_space else (high - low)[1] / (high - low)[0]
-    columns = 1 if aspect < 0.3 else len(panels) if aspect > 2 else min(len(panels), 2)
-    rows = -(-len(panels) // columns)
+    count = len(panels) + spare
+    columns = 1 if aspect < 0.3 else count if aspect > 2 else min(count, 2)
+    rows = -(-count // columns)
     width = 9.0 if aspect < 0.3 else 2.4 if aspect > 2 else 4.2
     height = float(np.clip(width * aspect, 0.9, 6.0))
     size = (columns * (width + 1.5), rows * (height + 0.8) + 0.4)
@@ -88,6 +92,8 @@ def draw(whole: GatheredMesh, panels: Sequence[Panel], title: str = "") -> Figur
             figure.colorbar(scale, ax=axes, shrink=0.7, pad=0.08)
         else:
             figure.colorbar(scale, ax=axes, aspect=6 * height)
+    for index in range(len(panels), count):
+        figure.add_subplot(rows, columns, index + 1)
     return figure
 
 

@@ -70,6 +70,11 @@ def add_problem_arguments(parser: argparse.ArgumentParser, *, optional_mesh: boo
         group.add_argument(f"--{name}", action="append", metavar=f"WHERE={values}", help=meaning)
 
 
+def describes_problem(arguments: argparse.Namespace) -> bool:
+    """Whether any option of `add_problem_arguments` but MESH was given."""
+    return any(getattr(arguments, name) for name in (*_FIELDS, *_CONDITIONS, "refine"))
+
+
 def load_mesh(arguments: argparse.Namespace) -> nps.TaggedMesh:
     """Read and refine the mesh. Collective."""
     if arguments.refine < 0:

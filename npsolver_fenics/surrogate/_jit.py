@@ -41,5 +41,7 @@ def group_sums(labels: np.ndarray, values: np.ndarray, count: int) -> np.ndarray
 
 def unsigned(matrix: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Row starts and columns as unsigned numbers, which spare numba a check for negative ones."""
-    starts, columns = (part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices))
+    starts, columns = (
+        part.astype(np.int32, copy=False) for part in (matrix.indptr, matrix.indices)
+    )
     return starts.view(np.uint32), columns.view(np.uint32)

@@ -41,7 +41,13 @@ class CoarseSpace:
         clusters, operator = basis.clusters, A.matrix
         galerkin = np.zeros((len(clusters),) * 2)
         _project(
-            *unsigned(operator), operator.data, *unsigned(rows), rows.data, clusters.starts, clusters.members, galerkin
+            *unsigned(operator),
+            operator.data,
+            *unsigned(rows),
+            rows.data,
+            clusters.starts,
+            clusters.members,
+            galerkin,
         )
         diagonal = np.einsum("ii->i", summed(self._comm, galerkin))
         # A mode that lies wholly on constrained unknowns is nil.

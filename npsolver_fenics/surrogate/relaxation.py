@@ -32,7 +32,9 @@ class Relaxation:
         if b.shape[1] == LANES:
             _relax_lanes(*self._rows, b, now, before, out, pqwr)
         else:
-            _relax_one(*self._rows, *self._runs, b.ravel(), now.ravel(), before.ravel(), out.ravel(), pqwr)
+            _relax_one(
+                *self._rows, *self._runs, b.ravel(), now.ravel(), before.ravel(), out.ravel(), pqwr
+            )
 
 
 @kernel

@@ -64,7 +64,9 @@ class Smoother:
         for momentum, weight in steps:
             self.rows.fill_ghosts(now)
             # The first step must not read what an earlier call left, which may be NaN.
-            self._relax(b, now, before if momentum else now, before, 1 + momentum, -momentum, weight, 0)
+            self._relax(
+                b, now, before if momentum else now, before, 1 + momentum, -momentum, weight, 0
+            )
             now, before = before, now
         self._work[b.dtype, b.shape[1]][:2] = now, before
         return now[: len(b)]

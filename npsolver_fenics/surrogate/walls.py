@@ -6,7 +6,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from npsolver_fenics.surrogate._jit import distance, group_sums, grouped, grown, inlined, kernel, unsigned
+from npsolver_fenics.surrogate._jit import (
+    distance,
+    group_sums,
+    grouped,
+    grown,
+    inlined,
+    kernel,
+    unsigned,
+)
 from npsolver_fenics.surrogate.cloud import PointCloud
 from npsolver_fenics.surrogate.rows import joined
 from npsolver_fenics.surrogate.slices import Slices

@@ -37,7 +37,9 @@ for degree, ghost_mode in ((0, modes.none), (1, modes.shared_facet), (2, modes.n
     paired = (u * torch.randn(u.shape, dtype=u.dtype)).sum()
     gradients = torch.autograd.grad(paired, inputs)
     by_transpose = sum((gradient * x).sum() for gradient, x in zip(gradients, inputs, strict=True))
-    assert comm.allreduce(by_transpose.item()) == pytest.approx(comm.allreduce(paired.item()), rel=1e-6)
+    assert comm.allreduce(by_transpose.item()) == pytest.approx(
+        comm.allreduce(paired.item()), rel=1e-6
+    )
 
     with pytest.raises(ValueError, match="shape"):
         fast(inputs[0][:, :3] if comm.rank == 1 else inputs[0])

@@ -57,5 +57,7 @@ def test_the_network_earns_the_accuracy(task, category):
 @quiet_control
 def test_the_network_earns_the_accuracy_on_a_large_3d_mesh():
     problem = make_problem(mesh("mfem_nested_cubes", 100_000), 1)
-    trained, untrained = errors(problem, nps.Surrogate(problem), nps.Surrogate(problem, "untrained"))
+    trained, untrained = errors(
+        problem, nps.Surrogate(problem), nps.Surrogate(problem, "untrained")
+    )
     assert trained <= untrained / 2

@@ -31,8 +31,16 @@ def hard(degree, cells):
 def test_each_row_is_what_predict_gives(degree, count):
     case = build(degree)
     case.g.interpolate(lambda x: 300 + x[1])
-    fast, sources, walls = nps.Surrogate(case.problem), waves(case, count), 20 + waves(case, count, 1)
-    own, replaced, single = fast(sources), fast(sources, walls), fast(sources.float(), walls.float())
+    fast, sources, walls = (
+        nps.Surrogate(case.problem),
+        waves(case, count),
+        20 + waves(case, count, 1),
+    )
+    own, replaced, single = (
+        fast(sources),
+        fast(sources, walls),
+        fast(sources.float(), walls.float()),
+    )
     assert not case.problem.u.x.array.any()
     assert (own.dtype, single.dtype, own.shape) == (torch.float64, torch.float32, sources.shape)
     assert torch.allclose(single.double(), replaced, atol=1e-4, rtol=0)
@@ -50,7 +58,9 @@ def test_dirichlet_values_at_their_own_points():
     fast, sources = nps.Surrogate(case.problem), waves(case, 2)
     u = fast(sources, torch.from_numpy(wavy(fast.dirichlet_points.T)))
     case.f.x.array[:] = sources[1]
-    twin = nps.PoissonProblem(case.f.function_space.mesh, case.f, bcs=[nps.Dirichlet(on_left, wavy)])
+    twin = nps.PoissonProblem(
+        case.f.function_space.mesh, case.f, bcs=[nps.Dirichlet(on_left, wavy)]
+    )
     assert np.allclose(u[1], twin.solve().x.array, atol=0.02)
 
 
@@ -76,7 +86,10 @@ def test_the_backward_pass_of_a_wide_batch_is_the_transpose(held):
 def weighted_problem(source_form, source_space=("DG", 0)):
     mesh = square(24)
     space, x = fem.functionspace(mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(mesh)
-    f, flux = fem.Function(fem.functionspace(mesh, source_space), name="heat"), fem.Constant(mesh, 0.3)
+    f, flux = (
+        fem.Function(fem.functionspace(mesh, source_space), name="heat"),
+        fem.Constant(mesh, 0.3),
+    )
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     problem = LinearProblem(
         ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,

@@ -52,7 +52,9 @@ def test_new_conditions_and_a_moved_mesh_are_noticed():
     case = build(1)
     problem, space = case.problem, case.f.function_space
     fast = nps.Surrogate(problem)
-    problem.bcs = [fem.dirichletbc(2.0, fem.locate_dofs_geometrical(space, lambda x: x[1] > 0.999), space)]
+    problem.bcs = [
+        fem.dirichletbc(2.0, fem.locate_dofs_geometrical(space, lambda x: x[1] > 0.999), space)
+    ]
     assert error_of(fast.predict, problem) < 0.01
     space.mesh.geometry.x[:, 0] *= 3
     assert error_of(fast.predict, problem) < 0.01
@@ -145,14 +147,17 @@ def test_no_large_error_goes_unwarned_as_sources_get_finer():
 def test_any_size_and_coefficient(side, k, centre):
     mesh = square(48)
     mesh.geometry.x[:, :2] = 0.5 + side * (mesh.geometry.x[:, :2] - 0.5)
-    problem = nps.PoissonProblem(mesh, 1.0, bcs=[nps.Dirichlet(lambda x: x[0] == x[0], 0.0)], coefficient=k)
+    problem = nps.PoissonProblem(
+        mesh, 1.0, bcs=[nps.Dirichlet(lambda x: x[0] == x[0], 0.0)], coefficient=k
+    )
     fast = nps.Surrogate(problem)
     assert fast.predict().x.array.max() == pytest.approx(centre, rel=0.005)
     assert error_of(fast.solve, problem) < 1e-8
 
 
 @pytest.mark.parametrize(
-    ("side", "corner", "k", "level"), [(100, (500_000, 6_100_000), 1.0, 0.0), (1e-6, (0, 0), 1e-9, 300.0)]
+    ("side", "corner", "k", "level"),
+    [(100, (500_000, 6_100_000), 1.0, 0.0), (1e-6, (0, 0), 1e-9, 300.0)],
 )
 def test_units_and_offsets(side, corner, k, level):
     """u = level + 4 s (1 − s), whose mean is level + 2/3."""
@@ -183,7 +188,9 @@ def test_tiny_meshes(degree, cells):
     warnings.simplefilter("ignore", nps.AccuracyWarning)
     problem = build(degree, square(cells)).problem
     fast = nps.Surrogate(problem)
-    assert fast.estimate_error() == pytest.approx(error_of(fast.predict, problem), rel=0.1, abs=1e-6)
+    assert fast.estimate_error() == pytest.approx(
+        error_of(fast.predict, problem), rel=0.1, abs=1e-6
+    )
     assert error_of(fast.solve, problem) < 1e-8
 
 
