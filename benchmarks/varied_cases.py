@@ -127,9 +127,9 @@ def run_case(seed, number):
     error = relative_error(problem, prediction, reference)
     converged = relative_error(problem, fast.solve(1e-10).x.array, reference)
     print(
-        f"{number:3} {dimension}D {['FV', 'P1', 'P2'][degree]} {kind:12} {data:8} {len(x):6} unknowns "
-        f"{fast.modes:5} modes {fast.sweeps:2} sweeps {seconds:4.1f} s  error {error:7.2%} "
-        f"estimate {estimate:7.2%} {'warned' if caught else '      '} "
+        f"{number:3} {dimension}D {['FV', 'P1', 'P2'][degree]} {kind:12} {data:8} "
+        f"{len(x):6} unknowns {fast.modes:5} modes {fast.sweeps:2} sweeps {seconds:4.1f} s  "
+        f"error {error:7.2%} estimate {estimate:7.2%} {'warned' if caught else '      '} "
         f"solve {converged:.0e} in {fast.iterations}",
         flush=True,
     )
@@ -149,12 +149,9 @@ def main():
         f"estimate within a factor of 2: {np.sum((ratios > 0.5) & (ratios < 2))} of {len(ratios)}"
     )
     print(f"estimate over error: {ratios.min():.2f} to {ratios.max():.2f}")
-    print(
-        f"errors above 10%: {np.sum(errors > 0.1)}, unwarned: {np.sum((errors > 0.1) & (warned == 0))}"
-    )
-    print(
-        f"errors above 5%: {np.sum(errors > 0.05)}, unwarned: {np.sum((errors > 0.05) & (warned == 0))}"
-    )
+    for bound in (0.05, 0.1):
+        above = errors > bound
+        print(f"errors above {bound:.0%}: {above.sum()}, unwarned: {np.sum(above & (warned == 0))}")
     print(f"largest error of solve(rtol=1e-10): {converged.max():.1e}")
 
 

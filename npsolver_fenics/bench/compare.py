@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Collection
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class _Run:
         self._select(0)
 
     def surrogate(self, options: dict[str, Any]) -> Row:
-        problem, built = self._workload.problem, []
+        problem, built = self._workload.problem, list[Surrogate]()
 
         def build() -> None:
             built[:] = [Surrogate(problem, **options)]
@@ -144,7 +145,7 @@ class _Run:
         """The coarsest mesh that reaches the error or, if none does, the finest."""
         rows = []
         for problem in self._workload.coarser():
-            row, peer = self._set_up(lambda coarse=problem.system: CoarserMesh(self.system, coarse))
+            row, peer = self._set_up(partial(CoarserMesh, self.system, problem.system))
             name = f"coarser mesh ({len(problem.system.volumes):,} cells)"
             rows = [{"method": name, **row, **self._measure(peer), "converged": None}]
             if rows[0]["error"] <= target:

@@ -20,7 +20,7 @@ def settings(system: FiniteVolumeSystem) -> Iterator[tuple[str, list[Options]]]:
     serial, has = system.comm.size == 1, PETSc.Sys.hasExternalPackage
     symmetric = system.A is system.T and system.definite
     krylov = {"ksp_type": "cg"} if symmetric else {"ksp_type": "gmres", "ksp_gmres_restart": 100}
-    method = krylov["ksp_type"].upper()
+    method = "CG" if symmetric else "GMRES"
     if system.definite:
         yield f"{method} + Jacobi", [krylov | {"pc_type": "jacobi"}]
         incomplete = {"pc_type": "icc"} if serial else {"pc_type": "bjacobi", "sub_pc_type": "icc"}

@@ -127,13 +127,10 @@ def _verdict(rows: list[dict[str, Any]]) -> list[str]:
                 f"{what}: the surrogate is {speed} than the fastest peer, {best['method']}."
             )
     for gamg in (row for row in rows if "GAMG" in row["method"]):
-        lines.append(
-            f"Against GAMG's fastest settings for each, its set-up takes {ours['set_up'] / gamg['fastest_set_up']:.1f} "
-            f"times as long, and a converged solve {ours['converged'] / gamg['fastest_converged']:.2f} times."
-        )
-    lines.append(
-        f"Its first use in this process, with the kernels' loading, took {duration(ours['first_use'])}."
-    )
+        for key, what in (("set_up", "Set-up"), ("converged", "A converged solve")):
+            ratio = ours[key] / gamg[f"fastest_{key}"]
+            lines.append(f"{what}: {ratio:.2f} times as long as with GAMG's fastest settings.")
+    lines.append(f"The first set-up, which also loads kernels, took {duration(ours['first_use'])}.")
     return lines
 
 

@@ -133,10 +133,8 @@ def _rows(report: dict[str, Any]) -> list[tuple[str, object]]:
             "{peak_before:.5g} uncooled, {peak_after:.5g} cooled; limit {limit:g}".format(**report),
         ),
         ("cost mean|c|", f"{cost:.4g}{above}"),
-        (
-            "loop on the surrogate",
-            f"{duration(report['seconds'])} for {report['steps']:.3g} steps, after {duration(report['set_up_seconds'])} of set-up",
-        ),
+        ("surrogate's set-up", duration(report["set_up_seconds"])),
+        ("loop on the surrogate", f"{duration(report['seconds'])}, {report['steps']:.3g} steps"),
         ("loop on a stored factorisation", duration(report["reference_seconds"])),
     ]
 

@@ -5,8 +5,6 @@ from contextlib import contextmanager
 from itertools import count
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from petsc4py import PETSc
 
@@ -131,30 +129,11 @@ class Solver:
         if self._built_for != (system.operator_version, exact):
             if self._built_for is not None:
                 ksp.getPC().reset()
-            P = self._pinned(system.A if exact else system.T)
+            P = system.pinned(system.A if exact else system.T)
             if system.definite and not exact:
                 P.setOption(PETSc.Mat.Option.SPD, True)  # spares multigrid some set-up
             ksp.setOperators(system.A, P)
             self._built_for = system.operator_version, exact
-
-    def _pinned(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """`matrix`, with one cell of each floating piece tied to zero so that it has an inverse.
-
-        A balanced load sends nothing through the tie, so the inverse solves the true system.
-        """
-        system = self._system
-        if not system.floating.any():
-            return matrix
-        first = np.full(len(system.floating), np.iinfo(np.int64).max)
-        rows = np.arange(*matrix.getOwnershipRange())
-        np.minimum.at(first, system.pieces, rows)
-        system.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
-        ties, pinned = system.T.getDiagonal(), matrix.copy()
-        with ties as weights:
-            weights[weights == 0] = 1.0  # a piece of one cell
-            weights *= np.isin(rows, first[system.floating])
-        pinned.setDiagonal(ties, PETSc.InsertMode.ADD_VALUES)
-        return pinned
 
     def _in_range(self, load: Floats) -> Floats:
         """`load` without the imbalance that rounding leaves on floating pieces."""

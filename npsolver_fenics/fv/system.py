@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import Mesh
+from petsc4py import PETSc
 
 from npsolver_fenics._collective import raise_together
 from npsolver_fenics.fv.conditions import Boundary, BoundaryKind, Condition
@@ -146,6 +147,25 @@ class FiniteVolumeSystem:
             return u
         means = self.piece_sums(self.volumes * u) / self._piece_volumes
         return u - (means * self.floating)[self.pieces]
+
+    def pinned(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """`matrix`, with one cell of each floating piece tied to zero so that it has an inverse.
+
+        A balanced load sends nothing through the tie, so the inverse solves the true
+        problem. Collective.
+        """
+        if not self.floating.any():
+            return matrix
+        first = np.full(len(self.floating), np.iinfo(np.int64).max)
+        rows = np.arange(*matrix.getOwnershipRange())
+        np.minimum.at(first, self.pieces, rows)
+        self.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+        ties, pinned = self.T.getDiagonal(), matrix.copy()
+        with ties as weights:
+            weights[weights == 0] = 1.0  # a piece of one cell
+            weights *= np.isin(rows, first[self.floating])
+        pinned.setDiagonal(ties, PETSc.InsertMode.ADD_VALUES)
+        return pinned
 
     def piece_sums(self, values: Floats) -> Floats:
         """Sum (n,) or (n, batch) `values` over each piece. Collective."""

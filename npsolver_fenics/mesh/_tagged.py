@@ -58,6 +58,8 @@ class TaggedMesh:
             Group(*label, len(self._groups.cells[label])) for label in _in_order(groups.cells)
         )
         self.facet_groups = tuple(self._facet_group(label) for label in _in_order(groups.facets))
+        # A condition gets the bare mesh, yet should list the groups if its marker finds nothing.
+        self.mesh._facet_group_listing = _listing(self.facet_groups)
 
     def __repr__(self) -> str:
         topology = self.mesh.topology

@@ -60,8 +60,9 @@ class GalerkinModel(nn.Module):
         self.config = config
         self.backbone = BATransolver(config.backbone)
         # The paper's 0.02 suits its width of 256; a narrow encoder would start out linear.
-        for layer in self.backbone.interior_encoder[::2]:
-            nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
+        for layer in self.backbone.interior_encoder:
+            if isinstance(layer, nn.Linear):
+                nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
         nn.init.normal_(self.backbone.head.weight, std=1e-3)
 
     def forward(self, inputs: GalerkinInputs, reduce: Reduce | None = None) -> BasisShape:

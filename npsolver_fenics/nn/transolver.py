@@ -6,7 +6,6 @@ from dataclasses import asdict, dataclass
 import torch
 from torch import Tensor, nn
 
-
 Reduce = Callable[[Tensor], Tensor | None]
 
 # Slice weights stay above e⁻⁴⁰: far below rounding, yet clear of slow denormal numbers.

@@ -1,6 +1,7 @@
 """Run the solution map on torch batches, with its transpose as the backward pass."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,37 @@ from npsolver_fenics.surrogate.rows import Block, like
 
 BlockMap = Callable[[Block], Block]
 Rows = Callable[[Tensor], Tensor]
+
+
+def respond_to_rows(
+    respond: Callable[[Block], tuple[Block, Block]],
+    transposed: BlockMap,
+    rows: Tensor,
+    size: int,
+    on_device: bool,
+    scale: np.ndarray | None = None,
+    shift: np.ndarray | None = None,
+) -> tuple[Tensor, np.ndarray]:
+    """`by_blocks` for a linear `respond`, differentiably; and its second results, side by side."""
+    seconds, run = [], partial(by_blocks, on_device=on_device)
+
+    def recorded(block: Block) -> Block:
+        first, second = respond(block)
+        seconds.append(second.cpu().numpy() if on_device else second)
+        return first
+
+    def backward(y: Tensor) -> Tensor:
+        x = run(transposed, y, width)
+        return x if scale is None else x.mul_(like(scale, x))
+
+    width = rows.shape[1]
+    result = linear(
+        lambda x: run(lambda block: respond(block)[0], x, size, scale=scale),
+        backward,
+        rows,
+        lambda x: run(recorded, x, size, scale=scale, shift=shift),
+    )
+    return result, np.hstack(seconds)[:, : len(rows)]
 
 
 def by_blocks(
@@ -58,7 +90,8 @@ class _Linear(torch.autograd.Function):
 
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        return linear(*context.maps, gradient), None, None, None
+        transposed, forward = context.maps
+        return linear(transposed, forward, gradient), None, None, None
 
 
 def _parts(count: int) -> Iterator[tuple[slice, int]]:

@@ -154,7 +154,7 @@ def _relax(
     labels: np.ndarray,
     passes: int,
 ) -> np.ndarray:
-    """Move points to a touching cluster whose centroid is nearer, in place; return the centroids."""
+    """Move points to a touching cluster whose centroid is nearer, in place; return centroids."""
     n = len(points)
     count = np.int64(labels.max()) + 1 if n else 0
     for done in range(passes + 1):
@@ -171,19 +171,19 @@ def _relax(
             break
         for step in range(n):
             turn = step if done % 2 else n - 1 - step
-            i = np.uint32(turn)
-            own = best = labels[i]
-            least, entry, end = -1.0, starts[i], starts[i + 1]
+            point = np.uint32(turn)
+            own = best = labels[point]
+            least, entry, end = -1.0, starts[point], starts[point + 1]
             while entry < end:
                 other = labels[columns[entry]] if columns[entry] < n else own
                 entry += np.uint32(1)
                 if other != own and other != best:
-                    least = distance(points, i, centres, own) if least < 0 else least
-                    gap = distance(points, i, centres, other)
+                    least = distance(points, point, centres, own) if least < 0 else least
+                    gap = distance(points, point, centres, other)
                     if gap < least:
                         best, least = other, gap
             if best != own and size[own] > 1:
-                labels[i] = best
+                labels[point] = best
                 size[own] -= 1
                 size[best] += 1
     return centres

@@ -53,7 +53,7 @@ class CoarseSpace:
         # A mode that lies wholly on constrained unknowns is nil.
         diagonal[diagonal == 0] = np.abs(diagonal).max() or 1.0
         diagonal *= 1 + _RIDGE
-        # Tie one mode of each floating piece to zero: a balanced load sends nothing through the tie.
+        # Tie one mode of each floating piece to zero: a balanced load does not pull on the tie.
         pieces = np.zeros(len(clusters), np.int64)
         pieces[clusters.labels] = system.pieces
         tied = np.unique(summed(self._comm, pieces), return_index=True)[1][system.floating]

@@ -30,7 +30,7 @@ class Discretisation(ABC):
         cloud_version, operator_version, boundary_version: Count the changes that `update` found.
     """
 
-    comm: MPI.Comm
+    comm: MPI.Intracomm
     u: fem.Function
     A: PETSc.Mat
     cloud: PointCloud

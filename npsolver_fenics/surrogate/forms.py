@@ -77,7 +77,7 @@ def probe_source(
         values[:] = kept
     if not wrong <= 1e-8 * scale:
         raise ValueError(
-            f"L must be linear in the source {source.name!r}, and use it in no interior-facet integral"
+            f"L must be linear in the source {source.name!r}, and not use it on interior facets"
         )
     return matrix, rest
 

@@ -81,7 +81,7 @@ def converge(
         u, steps = u + step, steps + taken
     raise ConvergenceError(
         f"the solve did not converge: after {steps} two-level steps the relative residual is "
-        f"{size / (scale or 1.0):.2g}, against {rtol:g}; try more modes, or the problem's own solve()"
+        f"{size / (scale or 1.0):.2g}, against {rtol:g}; try more modes, or problem.solve()"
     )
 
 

@@ -29,6 +29,9 @@ class Lagrange(Discretisation):
     The matrix is the surrogate's own, equal to the one that `problem.solve()` assembles.
     """
 
+    _fixed: np.ndarray
+    _mass: PETSc.Mat
+
     def __init__(self, problem: LinearProblem, source: fem.Function | None = None) -> None:
         check_problem(problem, source)
         self._problem, self._source = problem, source

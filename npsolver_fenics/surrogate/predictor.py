@@ -12,10 +12,10 @@ from torch import Tensor
 from npsolver_fenics.errors import AccuracyWarning
 from npsolver_fenics.nn.galerkin import GalerkinModel
 from npsolver_fenics.surrogate.basis import Basis
-from npsolver_fenics.surrogate.batches import BlockMap, by_blocks, linear
+from npsolver_fenics.surrogate.batches import respond_to_rows
 from npsolver_fenics.surrogate.discretisation import Discretisation
 from npsolver_fenics.surrogate.krylov import estimate_error
-from npsolver_fenics.surrogate.rows import Block, LocalRows, summed
+from npsolver_fenics.surrogate.rows import LocalRows, summed
 from npsolver_fenics.surrogate.self_check import Checked, check, settle
 from npsolver_fenics.surrogate.solution_map import Response, SolutionMap
 
@@ -29,7 +29,7 @@ class Predictor:
     def __init__(
         self, system: Discretisation, model: GalerkinModel | None, modes: int | None, control: bool
     ) -> None:
-        """The `control` has the size and sweeps that `model` settles on, with zero for its output."""
+        """The `control` has the size and sweeps that `model` settles on, and zero output."""
         self.system, self._model, self._modes, self._control = system, model, modes, control
         self._settled: SolutionMap | None = None
         self._cloud_version = self._operator_version = self._boundary_version = -1
@@ -98,8 +98,6 @@ class Predictor:
         """(batch, n) predictions for sources and, if given, (batch, v) boundary values."""
         solver, system = self.map, self.system
         operator, rest = system.source_operator()
-        diagonal = operator if isinstance(operator, np.ndarray) else None
-        matrix = operator if isinstance(operator, LocalRows) else None
         if system.floating.any():
             system.require_balance(*self._loads(sources, values))
 
@@ -107,51 +105,24 @@ class Predictor:
         fixed = [self._lifted] if values is None and self._lifted is not None else []
         if rest is not None:
             fixed.append(solver.of_load(rest[:, None]))
-        shift = sum(part.u[:, 0] for part in fixed) if fixed else None
-        changes = [part.smoothed for part in fixed]
+        shift = np.sum([part.u[:, 0] for part in fixed], axis=0) if fixed else None
 
-        def through(
-            respond: BlockMap, transposed: BlockMap, rows: Tensor, **extras: np.ndarray | None
-        ) -> Tensor:
-            size, width, seen = len(system.pieces), rows.shape[1], []
-            scale = extras.get("scale")
-
-            def recorded(block: Block) -> Block:
-                u, smoothed = respond(block)
-                seen.append(smoothed.cpu().numpy() if on_device else smoothed)
-                return u
-
-            def backward(y: Tensor) -> Tensor:
-                x = by_blocks(transposed, y, width, on_device=on_device)
-                return x if scale is None else x.mul_(torch.from_numpy(scale).to(x))
-
-            result = linear(
-                lambda x: by_blocks(
-                    lambda b: respond(b).u, x, size, scale=scale, on_device=on_device
-                ),
-                backward,
-                rows,
-                lambda x: by_blocks(recorded, x, size, on_device=on_device, **extras),
-            )
-            changes.append(np.hstack(seen)[:, : len(rows)])
-            return result
-
-        if matrix is None:
-            u = through(
-                solver.of_load, solver.of_load_transposed, sources, scale=diagonal, shift=shift
-            )
+        respond, transposed, scale = solver.of_load, solver.of_load_transposed, None
+        if isinstance(operator, np.ndarray):
+            scale = operator
         else:
-            u = through(
-                lambda f: solver.of_load(matrix.apply(f)),
-                lambda y: matrix.apply_transposed(solver.of_load_transposed(y)),
-                sources,
-                shift=shift,
-            )
+            respond = lambda b: solver.of_load(operator.apply(b))  # noqa: E731
+            transposed = lambda y: operator.apply_transposed(solver.of_load_transposed(y))  # noqa: E731
+        size = len(system.pieces)
+        u, smoothed = respond_to_rows(respond, transposed, sources, size, on_device, scale, shift)
+        for part in fixed:
+            smoothed = smoothed + part.smoothed
         if values is not None:
             # A load made of large boundary values nearly cancels, which float32 would not survive.
-            lifted = through(solver.of_boundary, solver.of_boundary_transposed, values.double())
-            u = u + lifted.to(u.dtype)
-        self._check_batch(u.detach(), sum(changes), sources, values)
+            maps = solver.of_boundary, solver.of_boundary_transposed
+            lifted, more = respond_to_rows(*maps, values.double(), size, on_device)
+            u, smoothed = u + lifted.to(u.dtype), smoothed + more
+        self._check_batch(u.detach(), smoothed, sources, values)
         return u
 
     def warn_if_poor(self, error: float, subject: str) -> None:
@@ -209,7 +180,7 @@ class Predictor:
             one = slice(row, row + 1)
             loads = self._loads(sources[one], None if values is None else values[one])
             data = columns[:, 0 if values is None else row]
-            error = self.estimate(_columns(u[one])[:, 0], sum(loads)[:, 0], data)
+            error = self.estimate(_columns(u[one])[:, 0], np.add(*loads)[:, 0], data)
             if error > POOR:
                 return self.warn_if_poor(error, f"row {row} of this batch")
 

@@ -58,8 +58,8 @@ def _diagonals(
                 while slot < end and firsts[slot] != first:
                     slot += 1
                 if slot == end:
-                    fits = end < most and 0 <= first <= width - LANES
-                    if not fits:
+                    if end == most or not 0 <= first <= width - LANES:
+                        fits = False
                         break
                     firsts[end], end = first, end + 1
                     store(packed, slot * LANES, 0.0)

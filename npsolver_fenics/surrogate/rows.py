@@ -119,10 +119,11 @@ def sparse_tensor(matrix: sparse.sparray) -> Tensor:
     matrix = matrix.tocsr().sorted_indices()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        starts, columns, values = map(
+            torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)
+        )
         return torch.sparse_csr_tensor(
-            *map(torch.from_numpy, (matrix.indptr, matrix.indices, matrix.data)),
-            size=matrix.shape,
-            check_invariants=False,
+            starts, columns, values, matrix.shape, check_invariants=False
         )
 
 

@@ -57,7 +57,7 @@ def settle(
 
 
 def check(solver: SolutionMap) -> Checked:
-    """Estimate the errors for a smooth source, a wavy one and the problem's own data. Collective."""
+    """Estimate the errors for a smooth source, a wavy one and the problem's data. Collective."""
     system = solver.system
     weights, no_values = system.integrals() * system.cloud.free, 0 * system.boundary_values
     probes = [_probe(solver, weights * source, no_values) for source in _probe_sources(system)]
@@ -115,7 +115,7 @@ def _candidates(
     modes: int | None,
     last: SolutionMap | None,
 ) -> Iterator[tuple[Basis, int]]:
-    """Ever better and dearer bases: the network's own, then cut at jumps and smoothed, then larger."""
+    """Ever better and dearer bases: as it is, then cut at jumps and smoothed, then larger."""
     cloud, unknowns = system.cloud, system.A.getSize()[0]
     most = min(modes or _IMPROVED_MOST[cloud.dimension], _most_modes(unknowns))
     if last is None:

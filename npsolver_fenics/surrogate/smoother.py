@@ -7,7 +7,6 @@ from npsolver_fenics.surrogate.lanes import aligned_zeros
 from npsolver_fenics.surrogate.relaxation import Relaxation
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like
 
-
 Steps = list[tuple[float, float]]
 
 

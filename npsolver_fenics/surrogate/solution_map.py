@@ -161,7 +161,7 @@ class SolutionMap:
 
     @cached_property
     def _levels(self) -> tuple[LocalRows, LocalRows, LocalRows]:
-        """z, A z and z / zᵀAz on each anchored piece, where z is the sum of the unsmoothed basis."""
+        """z, A z and z / zᵀAz on each anchored piece, for z the sum of the unsmoothed basis."""
         system, shape = self.system, self.basis.gain
         image = self._A.apply(shape)
         energy = system.piece_sums(shape * image)
@@ -181,7 +181,7 @@ class SolutionMap:
 
     @cached_property
     def _lift(self) -> list[LocalRows]:
-        """Factors from boundary values to u₀ on the free unknowns; none without a Dirichlet wall."""
+        """Factors from boundary values to u₀ on free unknowns; none without a Dirichlet wall."""
         system, extension = self.system, self.basis.extension
         if not system.has_dirichlet:
             return []

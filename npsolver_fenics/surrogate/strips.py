@@ -1,4 +1,4 @@
-"""The basis packed for speed: strips of sixteen nearby rows, each dense over the columns it uses."""
+"""The basis packed for speed: strips of 16 nearby rows, each dense over the columns it uses."""
 
 import numpy as np
 from scipy import sparse

@@ -29,7 +29,7 @@ def check_problem(problem: LinearProblem, source: fem.Function | None) -> None:
         raise ValueError("the surrogate serves one scalar field, not a mixed space")
     if space.value_shape:
         raise ValueError(
-            f"the surrogate serves one scalar field, not a vector space of shape {space.value_shape}"
+            f"the surrogate serves one scalar field, not a vector space, {space.value_shape}"
         )
     lagrange = element.element_family == basix.ElementFamily.P and not element.discontinuous
     if not lagrange or element.degree not in (1, 2):

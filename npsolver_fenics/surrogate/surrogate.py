@@ -25,7 +25,7 @@ from npsolver_fenics.surrogate.lagrange import Lagrange
 from npsolver_fenics.surrogate.predictor import Predictor
 from npsolver_fenics.surrogate.rows import LocalRows
 
-Problem = PoissonProblem | LinearProblem
+type Problem = PoissonProblem | LinearProblem
 # The Galerkin matrix is formed dense, on every rank.
 _MOST_MODES = 12_000
 
@@ -68,7 +68,7 @@ class Surrogate:
         modes: int | None = None,
         device: str | torch.device | None = None,
     ) -> None:
-        self._system = system = _discretise(problem, source)
+        self._system = system = discretise(problem, source)
         control = isinstance(model, str) and model == "untrained"
         with raise_together(system.comm):
             self._device = choose_device(device)
@@ -97,7 +97,7 @@ class Surrogate:
 
     @property
     def sweeps(self) -> int:
-        """The sweeps of the operator that the self-check has given the basis; 0 on easy problems."""
+        """The sweeps that the self-check has given the basis; 0 on easy problems."""
         return self._predictor.map.sweeps
 
     @property
@@ -141,8 +141,8 @@ class Surrogate:
     def precondition(self, ksp: PETSc.KSP) -> None:
         """Make the two-level cycle of `solve` the preconditioner of `ksp`.
 
-        The KSP's matrix must be this problem's, as that of `problem.solver` is. The cycle is linear,
-        and symmetric if the matrix is; it follows later changes of the problem.
+        The KSP's matrix must be this problem's, as that of `problem.solver` is. The cycle is
+        linear, and symmetric if the matrix is; it follows later changes of the problem.
         """
         if ksp.getType() == PETSc.KSP.Type.PREONLY:
             raise ValueError(
@@ -156,7 +156,7 @@ class Surrogate:
 
         Args:
             sources: (batch, n) or (n,) values of f, float32 or float64, in the order of
-                `problem.u.x.array` (of `source.x.array`, if that was named). Ghosts may be left off.
+                `problem.u.x.array` (of `source.x.array`, if named). Ghosts may be left off.
             dirichlet: Values that replace the Dirichlet data, one row or one for each source:
                 either in the order of `problem.u.x.array`, of which those at the Dirichlet
                 boundary are read, or one for each of `dirichlet_points`.
@@ -221,12 +221,13 @@ def relative_error(problem: Problem, prediction: np.ndarray, reference: np.ndarr
 
     ū is the mean of u on the Dirichlet boundary or, if there is none, over the domain.
     """
-    system = _discretise(problem, None)
+    system = discretise(problem)
     guess, u = (np.asarray(values)[: len(system.pieces)] for values in (prediction, reference))
     return system.relative_error(guess - u, u, system.boundary_values)
 
 
-def _discretise(problem: Problem, source: fem.Function | None) -> Discretisation:
+def discretise(problem: Problem, source: fem.Function | None = None) -> Discretisation:
+    """The problem as the surrogate sees it. Collective."""
     if isinstance(problem, LinearProblem):
         return Lagrange(problem, source)
     if not isinstance(problem, PoissonProblem):
@@ -248,7 +249,8 @@ def _network(model: str | PathLike[str] | nn.Module | None, dimension: int) -> n
         model = copy.deepcopy(model)
     else:
         raise TypeError(
-            f"model must be a path, a shipped name or a model of this package, not a {type(model).__name__}"
+            "model must be a path, a shipped name or a model of this package, "
+            f"not a {type(model).__name__}"
         )
     if isinstance(model, GalerkinModel) and model.config.dimension != dimension:
         raise ValueError(

@@ -146,7 +146,7 @@ def _membership(problem: PoissonProblem, groups: Sequence[Where], held: np.ndarr
 
 
 def _reference(problem: PoissonProblem, held: np.ndarray) -> Callable[[Tensor], Tensor]:
-    """From Dirichlet values to converged temperatures, differentiably, by a stored factorisation."""
+    """From Dirichlet values to converged temperatures, differentiably, by stored factors."""
     system = problem.system
     if system.floating.any():
         raise ValueError("a piece of the domain has no Dirichlet or Robin boundary to be cooled by")

@@ -1,5 +1,6 @@
 """The task behind the general weights: any mesh of one dimension, without labels."""
 
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -63,7 +64,7 @@ class GeneralTask:
         return self._distances(model, self._cases[number], rng, self._krylov_steps).mean()
 
     def assess(self, model: nn.Module) -> dict[str, float]:
-        """The mean true error in %, on shapes that training never draws. No weight depends on it."""
+        """The mean true error in %, on shapes that training never draws or learns from."""
         if self._shapes and not self._aside:
             return {}
         errors = []
@@ -116,7 +117,11 @@ def _read_folder(folder: Path, dimension: int) -> list[Shape]:
             or path.is_dir()
         ):
             continue
-        data = read_mesh(path, MPI.COMM_SELF)
+        try:
+            data = read_mesh(path, MPI.COMM_SELF)
+        except ValueError as error:
+            warnings.warn(f"left out of training: {error}", stacklevel=2)
+            continue
         topology = data.mesh.topology
         cells = topology.index_map(topology.dim).size_global
         if topology.dim != dimension:

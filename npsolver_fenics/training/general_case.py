@@ -13,12 +13,11 @@ from torch import Tensor, nn
 
 from npsolver_fenics.fv import PoissonProblem
 from npsolver_fenics.nn.galerkin import BasisShape, GalerkinInputs
-from npsolver_fenics.surrogate.finite_volume import FiniteVolumes
-from npsolver_fenics.surrogate.lagrange import Lagrange
 from npsolver_fenics.surrogate.rows import LocalRows, petsc_matrix, sparse_tensor
 from npsolver_fenics.surrogate.scaffold import build_scaffold, gain
 from npsolver_fenics.surrogate.slices import LARGEST_TILT
 from npsolver_fenics.surrogate.smoother import chebyshev_weights
+from npsolver_fenics.surrogate.surrogate import discretise
 from npsolver_fenics.training.general_problems import random_fields
 from npsolver_fenics.training.shapes import Random
 
@@ -32,7 +31,7 @@ class Case:
 
     def __init__(self, problem: PoissonProblem | LinearProblem, modes: int) -> None:
         finite_volumes = isinstance(problem, PoissonProblem)
-        system = FiniteVolumes(problem) if finite_volumes else Lagrange(problem)
+        system = discretise(problem)
         rows, cloud = LocalRows.of(problem.system.T if finite_volumes else system.A), system.cloud
         # A copy lets the mesh go: MPI has too few communicators to keep a thousand of them.
         self.A = petsc_matrix(MPI.COMM_SELF, rows.matrix, rows.size)
@@ -125,11 +124,10 @@ class Case:
 
     def basis(self, shape: BasisShape, factor: Tensor) -> Tensor:
         """The dense (n, m) twin of `Slices.tilted`."""
-        device, (centres, spacings) = factor.device, self._centres
-        origin, unit = centres.mean(axis=0), self._spacing
+        device, origin = factor.device, self._centres[0].mean(axis=0)
         points, centres, spacings = (
-            torch.from_numpy(part / unit).to(factor)
-            for part in (self._points - origin, centres - origin, spacings)
+            torch.from_numpy(part / self._spacing).to(factor)
+            for part in (self._points - origin, self._centres[0] - origin, self._centres[1])
         )
         columns = torch.from_numpy(self._columns).to(device, torch.int64)
         scales = 1 / spacings[columns]

@@ -33,7 +33,7 @@ def direction(rng: Random, dimension: int) -> np.ndarray:
 
 
 def gmsh_shape(rng: Random, dimension: int, cells: int) -> Shape:
-    """About `cells` simplices on a shape with holes, notches, slits and arms; a third are graded."""
+    """About `cells` simplices on a shape with holes, notches, slits and arms; some are graded."""
     for _ in range(20):
         with _blank_gmsh() as gmsh:
             try:
@@ -43,7 +43,9 @@ def gmsh_shape(rng: Random, dimension: int, cells: int) -> Shape:
                 continue
             if 0.4 < len(gmsh.model.mesh.getElements(dimension)[1][0]) / cells < 2:
                 data = read_mesh(gmsh.model, MPI.COMM_SELF)
-                return Shape(data.mesh, [data.facets(group.tag) for group in data.facet_groups])
+                return Shape(
+                    data.mesh, [data.facets(group.tag or 0) for group in data.facet_groups]
+                )
     raise RuntimeError("gmsh could not mesh any of twenty random shapes")
 
 

@@ -9,13 +9,6 @@ from support import run_python
 SCRIPT = Path(__file__).with_name("on_ranks.py")
 
 
-@pytest.fixture(autouse=True)
-def waiting_ranks_sleep(monkeypatch):
-    # MPICH's ranks otherwise spin, which is very slow with more ranks than cores.
-    monkeypatch.setenv("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
-    monkeypatch.setenv("MPIR_CVAR_POLLS_BEFORE_YIELD", "1")
-
-
 def check(ranks, *arguments, timeout=300):
     # Under `-m mpi4py` a failure on one rank ends them all.
     result = run_python("-m", "mpi4py", SCRIPT, *arguments, ranks=ranks, timeout=timeout)
