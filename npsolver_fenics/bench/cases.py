@@ -29,7 +29,7 @@ class Workload:
     coarser: Callable[[], Iterable[PoissonProblem]] = tuple
 
 
-def built_in(name: str, cells: int | None = None, comm: MPI.Comm = MPI.COMM_WORLD) -> Workload:
+def built_in(name: str, cells: int | None = None, *, sources: int = BATCH) -> Workload:
     """The paper's square without its corners, or its cube with a hole, on about `cells` cells.
 
     The square has u = 0 on five of its twelve sides, the cube on the hole. Sources are the paper's
@@ -46,12 +46,12 @@ def built_in(name: str, cells: int | None = None, comm: MPI.Comm = MPI.COMM_WORL
         if name == "square"
         else round((cells / 0.967) ** (1 / 3))
     )
-    problem, source = _on_grid(name, across, comm)
+    problem, source = _on_grid(name, across)
     dimension = problem.system.mesh.topology.dim
     boxes = (problem.system.centroids[:, :dimension] * (across / _SIDE)).astype(int)
     waves = np.exp(1j * np.outer(np.arange(-5, 5), (np.arange(across) + 0.5) * _SIDE / across))
-    rng, sources = np.random.default_rng(6), np.empty((BATCH, len(boxes)))
-    for row in sources:
+    rng, rows = np.random.default_rng(6), np.empty((sources, len(boxes)))
+    for row in rows:
         series = rng.normal(size=(*[10] * dimension, 2)) @ [1, 1j]
         for _ in range(dimension):
             series = np.tensordot(series, waves, (0, 0))
@@ -60,9 +60,9 @@ def built_in(name: str, cells: int | None = None, comm: MPI.Comm = MPI.COMM_WORL
     def coarser() -> Iterable[PoissonProblem]:
         step = 12 if name == "square" else 2
         sizes = {step * round(across / factor / step) for factor in (6, 4, 3, 2, 1.5, 1.25)}
-        return (_on_grid(name, size, comm)[0] for size in sorted(sizes) if 8 < size < across)
+        return (_on_grid(name, size)[0] for size in sorted(sizes) if 8 < size < across)
 
-    return Workload(problem, source, sources, coarser)
+    return Workload(problem, source, rows, coarser)
 
 
 def varied(problem: PoissonProblem, coarser: Iterable[PoissonProblem] = ()) -> Workload:
@@ -93,11 +93,13 @@ def varied(problem: PoissonProblem, coarser: Iterable[PoissonProblem] = ()) -> W
     return Workload(twin, source, sources, lambda: coarser)
 
 
-def _on_grid(name: str, across: int, comm: MPI.Comm) -> tuple[PoissonProblem, fem.Function]:
+def _on_grid(name: str, across: int) -> tuple[PoissonProblem, fem.Function]:
     dimension, kinds = (2 if name == "square" else 3), dolfinx.mesh.CellType
     create = dolfinx.mesh.create_rectangle if dimension == 2 else dolfinx.mesh.create_box
     kind = kinds.quadrilateral if dimension == 2 else kinds.hexahedron
-    box = create(comm, [np.zeros(dimension), np.full(dimension, _SIDE)], [across] * dimension, kind)
+    box = create(
+        MPI.COMM_WORLD, [np.zeros(dimension), np.full(dimension, _SIDE)], [across] * dimension, kind
+    )
     index_map = box.topology.index_map(dimension)
     cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     x, y, _ = dolfinx.mesh.compute_midpoints(box, dimension, cells).T * (12 / _SIDE)

@@ -138,6 +138,7 @@ class _Run:
         row |= self._measure(peer)
         peer.converge(RTOL)
         row["converged"] = row["solve"] if peer.direct else self._each_source(peer)
+        row["steps_to_converge"] = peer.ksp.getIterationNumber()
         peer.ksp.destroy()
         return row
 

@@ -79,6 +79,7 @@ class Peer:
         if not self.direct:
             self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
             self.ksp.setTolerances(rtol=rtol, max_it=10_000)
+            self.ksp.setConvergenceTest(None)  # PETSc's own, which follows the norm type.
 
     def solve(self, source: np.ndarray) -> np.ndarray:
         """The (n,) answer for a source, valid until the next call."""

@@ -8,8 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from npsolver_fenics.surrogate._jit import kernel
-from npsolver_fenics.surrogate.lanes import LANES, aligned_zeros
+from npsolver_fenics.surrogate._jit import inlined, kernel
+from npsolver_fenics.surrogate.lanes import (
+    LANES,
+    add_product,
+    aligned_empty,
+    interleave,
+    load,
+    store,
+    zeros,
+)
 from npsolver_fenics.surrogate.rows import Block, like
 
 BlockMap = Callable[[Block], Block]
@@ -67,11 +75,17 @@ def by_blocks(
         return result.contiguous() if shift is None else result + like(shift, rows)
     values = np.ascontiguousarray(rows.detach().cpu().numpy())
     results, blocks = np.empty((len(values), size), values.dtype), {}
-    scale = np.ones(values.shape[1], values.dtype) if scale is None else like(scale, values)
-    shift = np.zeros(size, values.dtype) if shift is None else like(shift, values)
+    scale = (
+        np.ones(values.shape[1], values.dtype)
+        if scale is None
+        else np.ascontiguousarray(scale, values.dtype)
+    )
+    shift = (
+        np.zeros(size, values.dtype) if shift is None else np.ascontiguousarray(shift, values.dtype)
+    )
     for part, width in _parts(len(values)):
         if width not in blocks:
-            blocks[width] = aligned_zeros((values.shape[1], width), values.dtype)
+            blocks[width] = aligned_empty((values.shape[1], width), values.dtype)
         _to_columns(values[part], scale, blocks[width])
         _to_rows(np.ascontiguousarray(function(blocks[width])), shift, results[part])
     return torch.from_numpy(results).to(rows.device)
@@ -106,23 +120,50 @@ def _parts(count: int) -> Iterator[tuple[slice, int]]:
 @kernel
 def _to_columns(rows: np.ndarray, scale: np.ndarray, block: np.ndarray) -> None:
     """Columns beyond the last row repeat it, so that they hold valid data."""
-    if block.shape[1] == 1:
-        for i in range(len(block)):
-            block[i, 0] = rows[0, i] * scale[i]
-        return
-    for first in range(0, len(block), 128):
-        tile, factors = block[first : first + 128], scale[first : first + 128]
+    n, width = block.shape
+    tiled, last = n - n % LANES if width == LANES else 0, len(rows) - 1
+    tile, spare = np.empty((LANES, LANES), block.dtype), np.empty((LANES, LANES), block.dtype)
+    flat = rows.reshape(-1)
+    for first in range(0, tiled, LANES):
         for column in range(LANES):
-            row = rows[min(column, len(rows) - 1), first : first + 128]
-            for i in range(len(tile)):
-                tile[i, column] = row[i] * factors[i]
+            values = load(flat, min(column, last) * n + first)
+            store(tile, column, add_product(zeros(block), values, load(scale, first)))
+        _transpose(tile, 0, spare, tile, block, first)
+    for column in range(width):
+        row = rows[min(column, last)]
+        for i in range(np.uint32(tiled), np.uint32(n)):
+            block[i, column] = row[i] * scale[i]
 
 
 @kernel
 def _to_rows(block: np.ndarray, shift: np.ndarray, rows: np.ndarray) -> None:
-    for first in range(0, len(block), 128):
-        tile, shifts = block[first : first + 128], shift[first : first + 128]
+    n, width = block.shape
+    tiled = n - n % LANES if width == LANES else 0
+    tile, spare = np.empty((LANES, LANES), block.dtype), np.empty((LANES, LANES), block.dtype)
+    flat = rows.reshape(-1)
+    for first in range(0, tiled, LANES):
+        _transpose(block, first, spare, tile, tile, 0)
         for column in range(len(rows)):
-            row = rows[column, first : first + 128]
-            for i in range(len(tile)):
-                row[i] = tile[i, column] + shifts[i]
+            store(flat, column * n + first, add_product(load(shift, first), 1, load(tile, column)))
+    for column in range(len(rows)):
+        for i in range(np.uint32(tiled), np.uint32(n)):
+            rows[column, i] = block[i, column] + shift[i]
+
+
+@inlined
+def _transpose(
+    source: np.ndarray, top: int, spare: np.ndarray, tile: np.ndarray, out: np.ndarray, out_top: int
+) -> None:
+    """Four perfect shuffles transpose the square of `source` that starts at the row `top`."""
+    _shuffle(source, top, spare, 0)
+    _shuffle(spare, 0, tile, 0)
+    _shuffle(tile, 0, spare, 0)
+    _shuffle(spare, 0, out, out_top)
+
+
+@inlined
+def _shuffle(source: np.ndarray, top: int, out: np.ndarray, out_top: int) -> None:
+    for i in range(LANES // 2):
+        low, high = interleave(load(source, top + i), load(source, top + i + LANES // 2))
+        store(out, out_top + 2 * i, low)
+        store(out, out_top + 2 * i + 1, high)

@@ -10,12 +10,16 @@ from npsolver_fenics.surrogate._jit import kernel
 from npsolver_fenics.surrogate.slices import Slices
 from npsolver_fenics.surrogate.walls import HORIZON, Patches, WallView
 
+# A finer mesh is described as if it had this many unknowns in a cluster, where training ends.
+_FINEST = 150
+
 
 def network_inputs(
     slices: Slices, patches: Patches, view: WallView, dimension: int
 ) -> GalerkinInputs:
     """Features of this rank's unknowns and boundary patches."""
-    cell_sizes = slices.weights @ (slices.clusters.counts ** (-1 / dimension)).astype(np.float32)
+    counts = np.minimum(slices.clusters.counts, _FINEST)
+    cell_sizes = slices.weights @ (counts ** (-1 / dimension)).astype(np.float32)
     scalars, vectors = _point_features(
         view.nearest, view.offsets, view.distances, view.moments, patches.discs,
         slices.drift, slices.remedy, slices.spread, cell_sizes,

@@ -12,7 +12,7 @@ from npsolver_fenics.surrogate.rows import LocalRows
 class FiniteVolumes(Discretisation):
     """There is one boundary value for each owned exterior facet."""
 
-    cloud_version = 0
+    cloud_version, boundary_version = 0, -1
 
     def __init__(self, problem: PoissonProblem) -> None:
         self.system = system = problem.system
@@ -41,10 +41,16 @@ class FiniteVolumes(Discretisation):
         self.symmetric, self.definite = system.A is system.T, system.definite
         self.boundary_values = system.boundary.values
         self.operator_version = system.operator_version
+        if self.boundary_version != system.boundary_version:
+            self._no_boundary_data = not system.boundary_load.any()
         self.boundary_version = system.boundary_version
 
     def load(self) -> np.ndarray:
-        return self.system.volumes * self.system.source
+        system = self.system
+        # Often b is this already, and a pass over the cells is a tenth of a prediction.
+        if self._no_boundary_data and not system.floating.any():
+            return system.b.array
+        return system.volumes * system.source
 
     def boundary_operator(self) -> LocalRows:
         return LocalRows.of(self.system.boundary_matrix)

@@ -1,7 +1,7 @@
 """Sixteen floats as one value of a compiled kernel.
 
 numba does not vectorise loops as short as a sparse row, so the kernels that bound a prediction's
-time use LLVM's vector type through these four operations. LLVM maps it to any processor.
+time use LLVM's vector type through these few operations. LLVM maps it to any processor.
 """
 
 from typing import Any
@@ -15,12 +15,18 @@ LANES = 16
 _INDEX = ir.IntType(32)
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that starts on a cache line, so that no load of lanes straddles two."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, np.uint8)
+    memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array
 
 
 class _Lanes(types.Type):
@@ -78,6 +84,21 @@ def add_product(_: Any, total: Any, a: Any, b: Any) -> Any:
         return builder.fadd(arguments[0], product, flags=["contract"])
 
     return total(total, a, b), build
+
+
+@intrinsic
+def interleave(_: Any, a: Any, b: Any) -> Any:
+    """a₀, b₀, a₁, b₁, … as two sets of lanes."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        order = [lane + side for lane in range(LANES) for side in (0, LANES)]
+        masks = (
+            ir.Constant(ir.VectorType(_INDEX, LANES), order[i : i + LANES]) for i in (0, LANES)
+        )
+        halves = [builder.shuffle_vector(*arguments, mask) for mask in masks]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(a, 2)(a, b), build
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

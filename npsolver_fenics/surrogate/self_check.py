@@ -17,11 +17,7 @@ from npsolver_fenics.surrogate.solution_map import SolutionMap
 
 # All by dimension. A basis whose probes come out worse than this is improved.
 _GOOD_ENOUGH = {2: 0.007, 3: 0.02}
-_MODES_PER_ROOT, _USUAL_MOST, _IMPROVED_MOST = (
-    {2: 5.0, 3: 5.0},
-    {2: 600, 3: 1500},
-    {2: 6000, 3: 3600},
-)
+_IMPROVED_MOST = {2: 6000, 3: 3600}
 _UNKNOWNS_PER_MODE, _FEWEST_MODES = 10, 32
 
 
@@ -102,6 +98,12 @@ def _probe_sources(system: Discretisation) -> list[np.ndarray]:
     ]
 
 
+def _usual_modes(unknowns: int, dimension: int) -> int:
+    """Accuracy needs few modes however fine the mesh, and speed needs far fewer than unknowns."""
+    plenty = max(600, unknowns / 700) if dimension == 2 else max(1500, unknowns / 500)
+    return int(min(5 * unknowns**0.5, plenty))
+
+
 def _most_modes(unknowns: int) -> int:
     """A tenth of the unknowns; but a tiny mesh needs more, and can afford them."""
     tiny = min(_FEWEST_MODES, max(unknowns // 3, 1))
@@ -119,14 +121,18 @@ def _candidates(
     cloud, unknowns = system.cloud, system.A.getSize()[0]
     most = min(modes or _IMPROVED_MOST[cloud.dimension], _most_modes(unknowns))
     if last is None:
-        usual = min(_MODES_PER_ROOT[cloud.dimension] * unknowns**0.5, _USUAL_MOST[cloud.dimension])
-        basis, sweeps = Basis(cloud, A, most if modes else min(int(usual), most), model), 0
+        usual = _usual_modes(unknowns, cloud.dimension)
+        basis, sweeps = Basis(cloud, A, most if modes else min(usual, most), model), 0
     else:
         basis, sweeps = last.basis, last.sweeps
     yield basis, sweeps
     cut = cut_at_jumps(cloud, A, most // 2)
     if cut is not None or basis.graph.matrix.nnz != A.matrix.nnz:
         basis, sweeps = Basis(cloud, cut or A, basis.requested, model), 0
+    elif not sweeps and basis.cells_per_spacing > 8 and basis.requested < 0.8 * most:
+        # On so fine a mesh, more modes cost less than sweeps.
+        basis = Basis(cloud, A, min(3 * basis.requested, most), model)
+        yield basis, 0
     while True:
         # A sweep reaches one unknown further; together they should reach the next centre.
         for reach in (0.7, 1.4):

@@ -21,9 +21,16 @@ from npsolver_fenics.surrogate.discretisation import Discretisation
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like, summed
 from npsolver_fenics.surrogate.smoother import Smoother, Steps, chebyshev_weights, sweep_weights
 
-# Chebyshev steps after the Galerkin solve, by dimension.
-SMOOTHING = {2: 3, 3: 8}
 _SAMPLES_PER_MODE = 6
+
+
+def smoothing_steps(dimension: int, cells_per_spacing: float) -> int:
+    """The Chebyshev steps after the Galerkin solve.
+
+    In 3D they resolve the detail of a source that lies between the centres. In 2D the basis is fine
+    enough for that, and on a fine mesh they would not reach so far anyway.
+    """
+    return 8 if dimension == 3 else 4 if cells_per_spacing < 10 else 2
 
 
 class Response(NamedTuple):
@@ -52,7 +59,9 @@ class SolutionMap:
         )
         # A smoothed basis holds what the same sweeps leave of a solution.
         self._before = sweep_weights(sweeps)
-        self._after = chebyshev_weights(SMOOTHING[system.cloud.dimension])
+        self._after = chebyshev_weights(
+            smoothing_steps(system.cloud.dimension, basis.cells_per_spacing)
+        )
         self._around = chebyshev_weights(int(np.clip(round(0.8 * basis.cells_per_spacing), 3, 30)))
         self._floats = bool(system.floating.any())
         members = basis.clusters.members

@@ -41,7 +41,7 @@ class Strips:
 
     def restrict(self, x: np.ndarray) -> np.ndarray:
         """Φᵀ x over this rank's rows."""
-        sums = np.zeros((self.modes, LANES), x.dtype)
+        sums = aligned_zeros((self.modes, LANES), x.dtype)
         if x.shape[1] == LANES:
             _restrict_lanes(*self._packed, x, sums)
             return sums
@@ -119,16 +119,15 @@ def _prolong_one(
     amplitudes: np.ndarray, out: np.ndarray, add: bool,
 ) -> None:  # fmt: skip
     result = np.empty((1, LANES), out.dtype)
-    if not add:
-        for i in range(len(out)):
-            out[i, 0] = 0
     for strip in range(len(rows)):
         total = zeros(out)
         for block in range(starts[strip], starts[strip + 1]):
             total = add_product(total, load(values, block), amplitudes[columns[block], 0])
         store(result, 0, total)
-        for lane in range(LANES):
-            out[rows[strip, lane], 0] += result[0, lane]
+        # Backwards, so that the first row's own result replaces the zeros of its fillers.
+        for lane in range(LANES - 1, -1, -1):
+            row = rows[strip, lane]
+            out[row, 0] = result[0, lane] + (out[row, 0] if add else 0)
 
 
 @kernel
@@ -137,15 +136,16 @@ def _restrict_lanes(
     x: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     for strip in range(len(rows)):
-        for lane in range(0, LANES, 4):
+        for lane in range(0, LANES, 8):
             a, b = load(x, rows[strip, lane]), load(x, rows[strip, lane + 1])
             c, d = load(x, rows[strip, lane + 2]), load(x, rows[strip, lane + 3])
+            e, f = load(x, rows[strip, lane + 4]), load(x, rows[strip, lane + 5])
+            g, h = load(x, rows[strip, lane + 6]), load(x, rows[strip, lane + 7])
             for block in range(starts[strip], starts[strip + 1]):
-                j = columns[block]
-                total = add_product(load(sums, j), values[block, lane], a)
-                total = add_product(total, values[block, lane + 1], b)
-                total = add_product(total, values[block, lane + 2], c)
-                store(sums, j, add_product(total, values[block, lane + 3], d))
+                total = load(sums, columns[block])
+                for offset, row in enumerate((a, b, c, d, e, f, g, h)):
+                    total = add_product(total, values[block, lane + offset], row)
+                store(sums, columns[block], total)
 
 
 @kernel
@@ -154,7 +154,6 @@ def _prolong_lanes(
     amplitudes: np.ndarray, out: np.ndarray, add: bool,
 ) -> None:  # fmt: skip
     for strip in range(len(rows)):
-        # Backwards, so that the first row's own result replaces the zeros of its fillers.
         for lane in range(LANES - 4, -1, -4):
             a = b = c = d = zeros(out)
             for block in range(starts[strip], starts[strip + 1]):

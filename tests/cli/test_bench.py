@@ -17,6 +17,8 @@ def test_every_peer_stops_at_the_surrogates_error(capsys, tmp_path):
     for row in peers:
         if "steps" in row:
             assert row["error"] <= ours["error"] < row["error_by_step"][row["steps"] - 2]
+        if "GAMG" in row["method"]:
+            assert row["steps"] < row["steps_to_converge"] < 30
         if "stored" in row["method"]:
             assert row["error"] < 1e-8
         if (solves := row["break_even"]) is None:

@@ -8,7 +8,7 @@ from small_problems import build
 import npsolver_fenics as nps
 from npsolver_fenics.cli import main
 from npsolver_fenics.nn import load_model
-from npsolver_fenics.surrogate.solution_map import SMOOTHING
+from npsolver_fenics.surrogate.solution_map import smoothing_steps
 from npsolver_fenics.training import PRESETS, Training, configure
 from npsolver_fenics.training.general_case import Case
 
@@ -43,7 +43,9 @@ def test_training_and_prediction_apply_the_same_map():
     expected = fast.predict().x.array.copy()
     case.problem.solve()
     loads = torch.tensor(case.problem.b.array_r, dtype=torch.float32)[None]
-    found = Case(case.problem, 60).predict(load_model("general-2d"), loads, 0 * loads, SMOOTHING[2])
+    found = Case(case.problem, 60).predict(
+        load_model("general-2d"), loads, 0 * loads, smoothing_steps(2, 4)
+    )
     assert np.abs(found.detach().numpy() - expected).max() < 1e-4 * expected.max()
 
 
