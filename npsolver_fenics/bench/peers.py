@@ -19,7 +19,9 @@ def settings(system: FiniteVolumeSystem) -> Iterator[tuple[str, list[Options]]]:
     """Each peer that this PETSc has, with the settings of which the fastest counts."""
     serial, has = system.comm.size == 1, PETSc.Sys.hasExternalPackage
     symmetric = system.A is system.T and system.definite
-    krylov = {"ksp_type": "cg"} if symmetric else {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+    # Only from the right can GMRES stop at the true residual.
+    gmres = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "right"}
+    krylov = {"ksp_type": "cg"} if symmetric else gmres
     method = "CG" if symmetric else "GMRES"
     if system.definite:
         yield f"{method} + Jacobi", [krylov | {"pc_type": "jacobi"}]

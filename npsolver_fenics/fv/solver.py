@@ -45,7 +45,7 @@ class Solver:
         self._prepare()
         system = self._system
         levels, load = self._split_levels(system.b.array_r)
-        full, scale = system.b.norm(), self._norm(load)
+        full, scale = self._norm(system.b.array_r), self._norm(load)
         x = guess - levels if self.ksp.getInitialGuessNonzero() else np.zeros(len(load))
         with self._options_in_force():
             residual = self._refine(x, load, min(full, scale) or scale)

@@ -17,6 +17,9 @@ class FiniteVolumes(Discretisation):
     def __init__(self, problem: PoissonProblem) -> None:
         self.system = system = problem.system
         self.comm, self.u = system.comm, problem.u
+        # Taken once, on every rank: each access marks the Vec as changed, and ranks that disagree
+        # about that hang in its next norm.
+        self._b = system.b.array
         self.update()
         boundary = system.boundary
         fixed = boundary.kind == BoundaryKind.DIRICHLET
@@ -49,7 +52,7 @@ class FiniteVolumes(Discretisation):
         system = self.system
         # Often b is this already, and a pass over the cells is a tenth of a prediction.
         if self._no_boundary_data and not system.floating.any():
-            return system.b.array
+            return self._b
         return system.volumes * system.source
 
     def boundary_operator(self) -> LocalRows:

@@ -35,7 +35,7 @@ assert total > 0
 """
 
 
-@pytest.mark.parametrize("order", permutations(IMPORTS), ids="-".join)
+@pytest.mark.parametrize("order", list(permutations(IMPORTS)), ids="-".join)
 def test_every_import_order_survives_a_forward_and_backward_pass(order):
     lines = [*map(IMPORTS.get, order), FORWARD_AND_BACKWARD]
     result = run_python("-c", "\n".join(lines))
