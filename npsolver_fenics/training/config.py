@@ -144,7 +144,7 @@ PRESETS = {
     "variable-coefficient": _paper("variable-coefficient", 40_000, 1e-3),
     "helmholtz": _paper("helmholtz", 40_000, 1e-3, geometries=1),
     "helmholtz-indefinite": _paper("helmholtz-indefinite", 40_000, 1e-3, geometries=1),
-    "small-direct": replace(_ABLATION, steps=25_000, relative=True),
+    "small-direct": replace(_ABLATION, steps=35_000, relative=True),
     "ablation-k40": _ABLATION,
     "ablation-residual": replace(_ABLATION, supervision="residual"),
     "ablation-k1": replace(_ABLATION, krylov_steps=1),
