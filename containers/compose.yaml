@@ -17,7 +17,7 @@ services:
 
   demos:
     <<: *service
-    command: [bash, -ec, 'for demo in /opt/npsolver-fenics/demos/*.py; do python3 "$$demo"; done']
+    command: [bash, -ec, 'for f in /opt/npsolver-fenics/demos/demo_*.py; do python3 "$$f"; done']
 
   mpi:
     <<: *service

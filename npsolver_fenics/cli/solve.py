@@ -197,6 +197,8 @@ def _rows(report: _Report, files: list[Path]) -> list[tuple[str, object]]:
         if name in times:
             again = f", then {times[f'{name}_again']} a solve" if f"{name}_again" in times else ""
             rows.append((f"{name} time", f"{times[name]} with set-up{again}"))
+    if "reference_again" in times:
+        rows.append(("", "(converged; 'npsolver bench' times PETSc's best at equal error)"))
     if "convergence" in times:
         rows.append(("time to converge", times["convergence"]))
     return rows + [("saved", file) for file in files]

@@ -27,7 +27,7 @@ def clean(raw: RawMesh) -> CleanMesh:
     block, facet_blocks = _cells_and_facets(raw, points)
     shape = block.shape
     cells = block.corners[:, TENSOR_ORDER.get(shape, slice(None))]
-    used = np.flatnonzero(np.bincount(cells.ravel()))
+    used = _distinct(cells)
     if rounded := _checks.float32_warning(points[used], _renumber(cells, used), _single(raw)):
         raw.warn(rounded)
     try:
@@ -48,6 +48,11 @@ def clean(raw: RawMesh) -> CleanMesh:
 
 def _single(raw: RawMesh) -> bool:
     return raw.points.dtype.itemsize == 4 and raw.points.dtype.kind == "f"
+
+
+def _distinct(indices: Indices) -> Indices:
+    """np.unique for row numbers, on which its hash table is many times slower."""
+    return np.flatnonzero(np.bincount(indices.ravel()))
 
 
 def _renumber(cells: Indices, used: Indices) -> Indices:
@@ -185,7 +190,7 @@ def _find_facets(
     facets |= _spanned_by_node_sets(raw, facets, sides[exterior], exterior)
 
     boundary = {"all": exterior} | _extremes(points, cells, sides[exterior], exterior)
-    members = {label: np.unique(rows) for label, rows in block.groups.items() if len(rows)}
+    members = {label: _distinct(rows) for label, rows in block.groups.items() if len(rows)}
     return Groups(members, facets, boundary)
 
 
@@ -214,7 +219,7 @@ def _extremes(
 ) -> dict[str, Indices]:
     """The boundary facets that lie in each face of the bounding box: xmin … zmax."""
     x = points[corners]
-    used = points[np.flatnonzero(np.bincount(cells.ravel()))]
+    used = points[_distinct(cells)]
     low, high = used.min(axis=0), used.max(axis=0)
     # Loose enough for points saved with few digits, tight enough for thin boundary layers.
     shortest = np.linalg.norm(x - np.roll(x, 1, axis=1), axis=2).min(axis=1)

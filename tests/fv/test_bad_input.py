@@ -26,13 +26,6 @@ def test_marker_that_matches_nothing():
         PoissonProblem(box(), 0.0, bcs=[LEFT]).outflow(beyond)
 
 
-def test_marker_that_matches_nothing_lists_the_groups_of_the_mesh():
-    mesh = box(n=4)
-    mesh._facet_group_listing = "'left', 'right'"
-    with pytest.raises(ValueError, match=r"matched no facets.*Facet groups: 'left', 'right'"):
-        PoissonProblem(mesh, 0.0, bcs=[Dirichlet(at(1.001), 0.0)])
-
-
 @pytest.mark.parametrize(
     "bc, error, message",
     [

@@ -74,7 +74,7 @@ def test_a_selector_that_matches_nothing_lists_what_exists(heated, selector):
 
 def test_a_position_that_matches_nothing_is_refused(heated):
     beyond = nps.Dirichlet(lambda x: np.isclose(x[0], 1.001), 0.0)
-    with pytest.raises(ValueError, match=r"no (boundary )?facet"):
+    with pytest.raises(ValueError, match=r"matched no facets.*Facet groups: .*'left'.*'right'"):
         nps.PoissonProblem(heated.mesh, 1.0, bcs=[beyond])
 
 
