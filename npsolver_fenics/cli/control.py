@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import argparse
 import itertools
-import math
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -39,11 +38,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--limit", type=float, default=25.0, metavar="T", help="the highest u allowed (default: 25)"
     )
     add("--ambient", type=float, default=0.0, metavar="T", help="uncooled value (default: 0)")
-    add("--cases", type=int, default=1, metavar="N", help="without MESH: plates, up to 100")
+    add("--cases", type=int, metavar="N", help="without MESH: plates, up to 100")
     add("--seed", type=int, default=0, metavar="N", help="without MESH: 0 is the test set")
     add_surrogate_arguments(parser)
     add = parser.add_argument_group("results").add_argument
-    add("--plot", type=Path, metavar="FILE", help="the first case's fields and loss curve")
+    add("--plot", type=Path, metavar="FILE", help="draw the first case that is too hot")
     add("--json", action="store_true", help="print one JSON object")
 
 
@@ -51,7 +50,7 @@ def run(arguments: argparse.Namespace) -> None:
     from npsolver_fenics.training import optimise_cooling
 
     outputs.check_output(arguments.plot, outputs.PICTURE_FORMATS, arguments.mesh)
-    found, exact, set_up, last = [], [], [], None
+    found, exact, set_up, last, drawn = [], [], [], None, False
     with stdout_kept_clear():
         for problem, groups in _problems(arguments):
             if problem is not last:
@@ -63,8 +62,10 @@ def run(arguments: argparse.Namespace) -> None:
                 last = problem
             found.append(optimise_cooling(problem, groups, arguments.limit, fast))
             exact.append(optimise_cooling(problem, groups, arguments.limit))
-            if arguments.plot and len(found) == 1:
-                _plot(arguments.plot, problem, found[0], exact[0])
+            is_last = len(found) == (arguments.cases or 1)
+            if arguments.plot and not drawn and (exact[-1].offsets.any() or is_last):
+                _plot(arguments.plot, problem, found[-1], exact[-1])
+                drawn = True
     report = _summary(found, exact) | {"set_up_seconds": float(np.median(set_up))}
     if len(found) == 1:
         names = arguments.cool or [f"bottom {number + 1}" for number in range(len(groups))]
@@ -79,6 +80,8 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _problems(arguments: argparse.Namespace) -> Iterator[tuple[nps.PoissonProblem, Sequence[Any]]]:
     if arguments.mesh is not None:
+        if arguments.cases is not None:
+            raise ValueError("--cases counts the paper's plates: leave it out with a MESH")
         if not arguments.cool:
             raise ValueError("name the groups to cool with --cool WHERE; npsolver info lists them")
         held = [f"{where}={arguments.ambient!r}" for where in arguments.cool]
@@ -91,17 +94,22 @@ def _problems(arguments: argparse.Namespace) -> Iterator[tuple[nps.PoissonProble
         return
     if describes_problem(arguments) or arguments.cool or arguments.ambient:
         raise ValueError("conditions and cooling groups need a MESH; the paper's plate has its own")
-    if not 1 <= arguments.cases <= 100:
+    if arguments.cases is not None and not 1 <= arguments.cases <= 100:
         raise ValueError(f"--cases must lie between 1 and 100, not {arguments.cases}")
     from npsolver_fenics.training import paper_cases
 
-    plates = paper_cases("plate", meshes=math.ceil(arguments.cases / 10), seed=arguments.seed)
+    plates = paper_cases("plate", seed=arguments.seed)
     draws = ((plate, draw) for plate in plates for draw in range(len(plate.sources)))
     for plate, draw in itertools.islice(draws, arguments.cases):
         plate.select(draw)
         for temperature in plate.temperatures:
             temperature.value = 0.0
-        yield plate.problem, [bc.where for bc in plate.problem.bcs]
+        if arguments.cases or plate.problem.solve().x.array.max() > arguments.limit:
+            yield plate.problem, [bc.where for bc in plate.problem.bcs]
+            if not arguments.cases:
+                return
+    if not arguments.cases:
+        raise ValueError(f"none of the paper's plates is above --limit {arguments.limit:g}")
 
 
 def _summary(found: list[Cooling], exact: list[Cooling]) -> dict[str, Any]:

@@ -144,7 +144,7 @@ PRESETS = {
     "variable-coefficient": _paper("variable-coefficient", 40_000, 1e-3),
     "helmholtz": _paper("helmholtz", 40_000, 1e-3, geometries=1),
     "helmholtz-indefinite": _paper("helmholtz-indefinite", 40_000, 1e-3, geometries=1),
-    "small-direct": replace(_ABLATION, steps=35_000, relative=True),
+    "small-direct": replace(_ABLATION, steps=30_000, relative=True),
     "ablation-k40": _ABLATION,
     "ablation-residual": replace(_ABLATION, supervision="residual"),
     "ablation-k1": replace(_ABLATION, krylov_steps=1),
@@ -181,7 +181,7 @@ def _read(path: Path) -> TrainingConfig:
     settings = tomllib.loads(text)
     version = settings.pop("format", FORMAT)
     if type(version) is not int or not 1 <= version <= FORMAT:
-        raise ValueError(f"format is {version!r}, and this release reads up to {FORMAT}")
+        raise ValueError(f"format is {version!r}; this release reads the numbers up to {FORMAT}")
     bases = [name for key in ("preset", "task") if (name := str(settings.get(key))) in PRESETS]
     if not bases:
         raise ValueError(f'it needs a line preset = "NAME", with one of {", ".join(PRESETS)}')

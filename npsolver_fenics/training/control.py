@@ -20,8 +20,8 @@ from npsolver_fenics.surrogate.batches import linear
 from npsolver_fenics.surrogate.rows import owned_rows
 
 _MOST_STEPS = 100
-# The surrogate's error at the peak can be a few times its mean error.
-_SAFETY = 3.0
+# The error at the peak was up to 4.2 times the mean error, on 300 plates outside the test set.
+_SAFETY = 8.0
 
 
 class Step(NamedTuple):

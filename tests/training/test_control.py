@@ -69,6 +69,12 @@ def test_the_command_on_the_papers_plate(capsys, tmp_path):
     assert (tmp_path / "c.png").stat().st_size > 10_000
 
 
+def test_by_default_the_plate_needs_cooling(capsys):
+    assert main(["control", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["peak_before"] > 25 >= report["peak_after"] > 24.8
+
+
 def test_the_command_on_a_users_mesh(capsys, tmp_path):
     """With f = 80 between two cooled sides the rise is 10, so both must be held at 15."""
     (path := tmp_path / "plate.geo").write_text(
