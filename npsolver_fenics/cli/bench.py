@@ -104,7 +104,8 @@ def _table(rows: list[dict[str, Any]]) -> list[str]:
         memory = "-" if row["memory"] is None else f"{row['memory'] / 1e6:,.0f} MB"
         paid = ""
         if "break_even" in row:
-            paid = "never" if row["break_even"] is None else f"{row['break_even']:,} solves"
+            count = row["break_even"]
+            paid = "never" if count is None else f"{count:,} solve" + "s" * (count > 1)
             paid = paid if row["reached"] else "(less accurate)"
         error = "exact" if row["error"] < 1e-8 else percent(row["error"])
         lines.append([row["method"], error, *times, memory, paid])

@@ -119,17 +119,15 @@ def _mirrored(upper: np.ndarray) -> np.ndarray:
 def _times_lanes(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
     """matrix @ block. For so few columns, BLAS spends most of its time repacking the matrix."""
     result, last = np.empty_like(block), len(matrix) - 1
-    for i in range(0, len(matrix), 4):
-        j, k, l = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        a = b = c = d = zeros(block)
+    # Two rows at a time: the sums of more would not stay in AVX2's registers.
+    for i in range(0, len(matrix), 2):
+        j = min(i + 1, last)
+        a = b = zeros(block)
         for column in range(len(block)):
             x = load(block, column)
             a, b = add_product(a, matrix[i, column], x), add_product(b, matrix[j, column], x)
-            c, d = add_product(c, matrix[k, column], x), add_product(d, matrix[l, column], x)
         store(result, i, a)
         store(result, j, b)
-        store(result, k, c)
-        store(result, l, d)
     return result
 
 

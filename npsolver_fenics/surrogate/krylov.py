@@ -52,9 +52,7 @@ def converge(
     system = solver.system
 
     def norm(values: np.ndarray) -> float:
-        return float(
-            np.sqrt(system.comm.allreduce(values[system.cloud.free] @ values[system.cloud.free]))
-        )
+        return float(np.sqrt(system.comm.allreduce((values * system.cloud.free) @ values)))
 
     full, steps, level = norm(b), 0, system.level(u, system.boundary_values)
     rest = solver.residual(b, np.full(len(u), level))

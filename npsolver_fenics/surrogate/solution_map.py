@@ -21,7 +21,9 @@ from npsolver_fenics.surrogate.discretisation import Discretisation
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like, summed
 from npsolver_fenics.surrogate.smoother import Smoother, Steps, chebyshev_weights, sweep_weights
 
-_SAMPLES_PER_MODE = 6
+# Both by dimension. In 3D the coarse solve is dear, so more steps around it pay.
+_SAMPLES_PER_MODE = {2: 6, 3: 3}
+_CYCLE_STEPS_PER_CELL = {2: 0.8, 3: 1.7}
 
 
 def smoothing_steps(dimension: int, cells_per_spacing: float) -> int:
@@ -59,15 +61,14 @@ class SolutionMap:
         )
         # A smoothed basis holds what the same sweeps leave of a solution.
         self._before = sweep_weights(sweeps)
-        self._after = chebyshev_weights(
-            smoothing_steps(system.cloud.dimension, basis.cells_per_spacing)
+        dimension, cells = system.cloud.dimension, basis.cells_per_spacing
+        self._after = chebyshev_weights(smoothing_steps(dimension, cells))
+        self._around = chebyshev_weights(
+            int(np.clip(round(_CYCLE_STEPS_PER_CELL[dimension] * cells), 3, 30))
         )
-        self._around = chebyshev_weights(int(np.clip(round(0.8 * basis.cells_per_spacing), 3, 30)))
         self._floats = bool(system.floating.any())
-        members = basis.clusters.members
-        self.sample = np.sort(
-            members[:: max(int(basis.clusters.counts.mean()) // _SAMPLES_PER_MODE, 1)]
-        )
+        stride = max(int(basis.clusters.counts.mean()) // _SAMPLES_PER_MODE[dimension], 1)
+        self.sample = np.sort(basis.clusters.members[::stride])
         self.volume = system.comm.allreduce(system.cloud.volumes.sum())
         self.sample_weights = system.cloud.volumes[self.sample]
         self.sample_weights *= self.volume / system.comm.allreduce(self.sample_weights.sum())
@@ -120,9 +121,13 @@ class SolutionMap:
             x = self.coarse.solve(smoother.residual(b, x), x, add=True)
         else:
             x = self.coarse.solve(b, smoother.start(b))
-        rough = x[self.sample]
+        rough = self._sampled(x)
         x = smoother.smooth(b, x, after)
-        return Response(self._centred(x), x[self.sample] - rough)
+        return Response(self._centred(x), self._sampled(x) - rough)
+
+    def _sampled(self, x: Block) -> Block:
+        # NumPy takes rows three times faster than it indexes them.
+        return x.take(self.sample, 0) if isinstance(x, np.ndarray) else x[self.sample]
 
     def _cycle_transposed(self, y: Block) -> Block:
         smoother, y = self._transposed_smoother, self._centred_transposed(y)
