@@ -5,14 +5,13 @@ from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy import sparse
 from torch import Tensor
 
 from npsolver_fenics.surrogate._jit import kernel, unsigned
 from npsolver_fenics.surrogate.basis import Basis
 from npsolver_fenics.surrogate.discretisation import Discretisation
-from npsolver_fenics.surrogate.lanes import LANES, add_product, load, store, zeros
+from npsolver_fenics.surrogate.inverse import invert
 from npsolver_fenics.surrogate.rows import Block, LocalRows, like, owned_rows, summed
 from npsolver_fenics.surrogate.strips import Strips
 
@@ -28,9 +27,8 @@ class CoarseSpace:
     ) -> None:
         """`rows` are those of `basis`, perhaps smoothed."""
         self._comm, self._basis = system.comm, basis
-        rows.data[:] = rows.data.astype(
-            np.float32
-        )  # The strips' Φ is the one that must be solved for.
+        # The strips' Φ, in float32, is the one that must be solved for.
+        rows.data[:] = rows.data.astype(np.float32)
         self._rows, self._strips = rows, Strips(rows, basis.strip_rows)
         self._on_device: dict[Any, Tensor] = {}
         if self._comm.size > 1:
@@ -58,7 +56,7 @@ class CoarseSpace:
         pieces[clusters.labels] = system.pieces
         tied = np.unique(summed(self._comm, pieces), return_index=True)[1][system.floating]
         diagonal[tied] += np.abs(diagonal[tied]) + system.floating.any() * _typical(A)
-        self._inverse = _invert(galerkin, system.symmetric and system.definite)
+        self._amplitudes = invert(galerkin, system.symmetric and system.definite)
 
     @cached_property
     def matrix(self) -> PETSc.Mat:
@@ -69,13 +67,13 @@ class CoarseSpace:
         """Write the solution for b in the span of Φ into `out`, or add it; return `out`."""
         if isinstance(b, Tensor):
             if b.device not in self._on_device:
-                dense = self._amplitudes(np.eye(self._strips.modes), transposed=False)
+                dense = self._amplitudes(np.eye(self._strips.modes), False)
                 self._on_device[b.device] = like(dense, b.new_empty(0).double())
             inverse = self._on_device[b.device].T if transposed else self._on_device[b.device]
             loads = self._sparse.apply_transposed(b).double()
             solution = self._sparse.apply((inverse @ loads).to(b.dtype))
             return out.add_(solution) if add else out.copy_(solution)
-        loads = summed(self._comm, self._strips.restrict(b).astype(np.float64, copy=False))
+        loads = summed(self._comm, self._strips.restrict(b))
         amplitudes = np.ascontiguousarray(self._amplitudes(loads, transposed), b.dtype)
         self._strips.prolong(amplitudes, out, add)
         return out
@@ -84,51 +82,9 @@ class CoarseSpace:
     def _sparse(self) -> LocalRows:
         return LocalRows(self._comm, self._rows, self._strips.modes)
 
-    def _amplitudes(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
-        if not isinstance(self._inverse, np.ndarray):
-            return self._inverse.solve(loads, "T" if transposed else "N")
-        inverse = self._inverse.T if transposed else self._inverse
-        return _times_lanes(inverse, loads) if loads.shape[1] == LANES else inverse @ loads
-
 
 def _typical(A: LocalRows) -> float:
     return A.comm.allreduce(np.abs(A.matrix.data).sum()) / A.comm.allreduce(A.size) or 1.0
-
-
-def _invert(matrix: np.ndarray, positive: bool) -> Any:
-    """A dense inverse where its product is the faster solve, and sparse factors elsewhere."""
-    if len(matrix) > 1500 and np.count_nonzero(matrix) < 0.05 * matrix.size:
-        return splu(sparse.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
-    if positive:
-        factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
-        if not failed:
-            return _mirrored(linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T)
-    return np.linalg.inv(matrix)
-
-
-@kernel
-def _mirrored(upper: np.ndarray) -> np.ndarray:
-    for first in range(0, len(upper), 32):
-        for i in range(first, len(upper)):
-            for j in range(first, min(first + 32, i)):
-                upper[i, j] = upper[j, i]
-    return upper
-
-
-@kernel
-def _times_lanes(matrix: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """matrix @ block. For so few columns, BLAS spends most of its time repacking the matrix."""
-    result, last = np.empty_like(block), len(matrix) - 1
-    # Two rows at a time: the sums of more would not stay in AVX2's registers.
-    for i in range(0, len(matrix), 2):
-        j = min(i + 1, last)
-        a = b = zeros(block)
-        for column in range(len(block)):
-            x = load(block, column)
-            a, b = add_product(a, matrix[i, column], x), add_product(b, matrix[j, column], x)
-        store(result, i, a)
-        store(result, j, b)
-    return result
 
 
 @kernel
