@@ -15,6 +15,7 @@ from npsolver_fenics.surrogate.lanes import (
     aligned_empty,
     interleave,
     load,
+    prefetch,
     store,
     zeros,
 )
@@ -126,7 +127,9 @@ def _to_columns(rows: np.ndarray, scale: np.ndarray, block: np.ndarray) -> None:
     flat = rows.reshape(-1)
     for first in range(0, tiled, LANES):
         for column in range(LANES):
-            values = load(flat, min(column, last) * n + first)
+            at = min(column, last) * n + first
+            prefetch(flat, at + 4 * LANES)
+            values = load(flat, at)
             store(tile, column, add_product(zeros(block), values, load(scale, first)))
         _transpose(tile, 0, spare, tile, block, first)
     for column in range(width):
@@ -144,6 +147,7 @@ def _to_rows(block: np.ndarray, shift: np.ndarray, rows: np.ndarray) -> None:
     for first in range(0, tiled, LANES):
         _transpose(block, first, spare, tile, tile, 0)
         for column in range(len(rows)):
+            prefetch(flat, column * n + first + 4 * LANES)
             store(flat, column * n + first, add_product(load(shift, first), 1, load(tile, column)))
     for column in range(len(rows)):
         for i in range(np.uint32(tiled), np.uint32(n)):

@@ -64,6 +64,20 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, row: Any) -> Any:
+    """Start to bring what `load` would read into the cache. A row out of range does no harm."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        byte = ir.IntType(8).as_pointer()
+        address = builder.bitcast(_address(context, builder, signature, arguments), byte)
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX])
+        call = builder.module.declare_intrinsic("llvm.prefetch", [byte], kind)
+        builder.call(call, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # Read, keep, data.
+
+    return types.void(array, row), build
+
+
+@intrinsic
 def zeros(_: Any, array: Any) -> Any:
     """Lanes of zeros, of the array's type."""
 

@@ -4,7 +4,15 @@ import numpy as np
 from scipy import sparse
 
 from npsolver_fenics.surrogate._jit import grown, kernel, unsigned
-from npsolver_fenics.surrogate.lanes import LANES, add_product, aligned_zeros, load, store, zeros
+from npsolver_fenics.surrogate.lanes import (
+    LANES,
+    add_product,
+    aligned_zeros,
+    load,
+    prefetch,
+    store,
+    zeros,
+)
 
 
 class Relaxation:
@@ -89,6 +97,7 @@ def _relax_one(
         if run_starts[run] < run_starts[run + 1]:
             image = zeros(out)
             for slot in range(run_starts[run], run_starts[run + 1]):
+                prefetch(diagonals, slot + 2 * LANES)
                 image = add_product(image, load(diagonals, slot), load(now, firsts[slot]))
             residuals = add_product(load(b, top), -1, image)
             x = add_product(add_product(zeros(out), p, load(now, top)), q, load(before, top))
@@ -118,9 +127,13 @@ def _relax_lanes(
     factors: np.ndarray,
 ) -> None:
     p, q, w, r = factors[0], factors[1], factors[2], factors[3]
+    entry = starts[0]
     for i in range(len(b)):
-        residuals = load(b, i)
-        for entry in range(starts[i], starts[i + 1]):
+        prefetch(b, i + LANES)
+        prefetch(before, i + LANES)
+        residuals, end = load(b, i), starts[i + 1]
+        while entry < end:
             residuals = add_product(residuals, -values[entry], load(now, columns[entry]))
+            entry += np.uint32(1)
         x = add_product(add_product(zeros(out), p, load(now, i)), q, load(before, i))
         store(out, i, add_product(x, w * scale[i] + r, residuals))

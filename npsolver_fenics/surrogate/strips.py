@@ -5,7 +5,18 @@ from scipy import sparse
 
 from npsolver_fenics.surrogate._jit import grown, inlined, kernel, unsigned
 from npsolver_fenics.surrogate.clusters import Clusters
-from npsolver_fenics.surrogate.lanes import LANES, add_product, aligned_zeros, load, store, zeros
+from npsolver_fenics.surrogate.lanes import (
+    LANES,
+    add_product,
+    aligned_zeros,
+    load,
+    prefetch,
+    store,
+    zeros,
+)
+
+# How many blocks of values are asked for ahead of their use.
+_AHEAD = 64
 
 
 def strip_rows(clusters: Clusters, points: np.ndarray) -> np.ndarray:
@@ -109,6 +120,7 @@ def _restrict_one(
     for strip in range(len(rows)):
         here = load(gathered, strip)
         for block in range(starts[strip], starts[strip + 1]):
+            prefetch(values, block + _AHEAD)
             j = columns[block]
             store(sums, j, add_product(load(sums, j), load(values, block), here))
 
@@ -122,6 +134,7 @@ def _prolong_one(
     for strip in range(len(rows)):
         total = zeros(out)
         for block in range(starts[strip], starts[strip + 1]):
+            prefetch(values, block + _AHEAD)
             total = add_product(total, load(values, block), amplitudes[columns[block], 0])
         store(result, 0, total)
         # Backwards, so that the first row's own result replaces the zeros of its fillers.
@@ -136,12 +149,14 @@ def _restrict_lanes(
     x: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     for strip in range(len(rows)):
+        _prefetch_next(x, rows, strip)
         for lane in range(0, LANES, 8):
             a, b = load(x, rows[strip, lane]), load(x, rows[strip, lane + 1])
             c, d = load(x, rows[strip, lane + 2]), load(x, rows[strip, lane + 3])
             e, f = load(x, rows[strip, lane + 4]), load(x, rows[strip, lane + 5])
             g, h = load(x, rows[strip, lane + 6]), load(x, rows[strip, lane + 7])
             for block in range(starts[strip], starts[strip + 1]):
+                prefetch(values, block + _AHEAD)
                 total = load(sums, columns[block])
                 for offset, row in enumerate((a, b, c, d, e, f, g, h)):
                     total = add_product(total, values[block, lane + offset], row)
@@ -154,9 +169,11 @@ def _prolong_lanes(
     amplitudes: np.ndarray, out: np.ndarray, add: bool,
 ) -> None:  # fmt: skip
     for strip in range(len(rows)):
+        _prefetch_next(out, rows, strip)
         for lane in range(LANES - 4, -1, -4):
             a = b = c = d = zeros(out)
             for block in range(starts[strip], starts[strip + 1]):
+                prefetch(values, block + _AHEAD)
                 amplitude = load(amplitudes, columns[block])
                 a = add_product(a, values[block, lane], amplitude)
                 b = add_product(b, values[block, lane + 1], amplitude)
@@ -166,6 +183,12 @@ def _prolong_lanes(
             _put(out, rows[strip, lane + 2], c, add)
             _put(out, rows[strip, lane + 1], b, add)
             _put(out, rows[strip, lane], a, add)
+
+
+@inlined
+def _prefetch_next(block: np.ndarray, rows: np.ndarray, strip: int) -> None:
+    for lane in range(LANES):
+        prefetch(block, rows[min(strip + 1, len(rows) - 1), lane])
 
 
 @inlined
