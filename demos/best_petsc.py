@@ -32,21 +32,29 @@ def solve(ksp, load):
     return x.array.copy()
 
 
+def solve_block(ksp, loads):
+    """The solutions for the rows of `loads`, in one call, which a factorisation does faster."""
+    B = PETSc.Mat().createDense(loads.T.shape, array=loads.T, comm=PETSc.COMM_SELF)
+    X = B.duplicate()
+    ksp.matSolve(B, X)
+    return X.getDenseArray().T.copy()
+
+
 def race(A, job, error, ours):
     """Time `job(ksp)`, set-up included, with a stored factorisation and with multigrid.
 
-    Multigrid gets the fewest steps for which `error(result)` is at most `ours`, free of charge.
+    Multigrid gets the fewest steps for which `error(ksp)` is at most `ours`, free of charge.
     """
-    started = time.perf_counter()
-    job(stored_factorisation(A))
-    times = {"a stored Cholesky factorisation": time.perf_counter() - started}
-    for steps in range(1, 30):
+    steps = next(n for n in range(1, 100) if error(multigrid(A, n)) <= ours)
+    solvers = {
+        "a stored Cholesky factorisation": stored_factorisation(A),
+        f"{steps} steps of CG with GAMG": multigrid(A, steps),
+    }
+    times = {}
+    for name, ksp in solvers.items():
         started = time.perf_counter()
-        result = job(multigrid(A, steps))
-        seconds = time.perf_counter() - started
-        if error(result) <= ours:
-            times[f"{steps} steps of CG with GAMG"] = seconds
-            break
+        job(ksp)  # The first solve sets it up.
+        times[name] = time.perf_counter() - started
     best = min(times, key=times.get)
     print(f"best PETSc time: {times[best]:.2f} s with set-up, by {best}")
 

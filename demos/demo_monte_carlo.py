@@ -15,9 +15,9 @@ import numpy as np
 import torch
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import LinearProblem, assemble_matrix
+from dolfinx.fem.petsc import LinearProblem
 
-import npsolver_fenics as nps
+from npsolver_fenics import Surrogate
 
 n, samples = map(int, sys.argv[1:] or (40, 512))
 
@@ -45,7 +45,7 @@ for f.x.array[:] in sources[:4]:
 
 # The surrogate, in three lines.
 started = time.perf_counter()
-fast = nps.Surrogate(problem)
+fast = Surrogate(problem)
 peaks = torch.cat([fast(batch).amax(1) for batch in torch.from_numpy(sources).float().split(64)])
 seconds = time.perf_counter() - started
 
@@ -54,21 +54,18 @@ print(f"peak temperature: {peaks.mean():.3f} ± {peaks.std():.3f} over {samples}
 print(f"true error: {error:.3%} on the first four\nsurrogate time: {seconds:.2f} s with set-up")
 
 # The same study by PETSc, with the loads from a stored mass matrix.
-mass = assemble_matrix(fem.form(u * v * ufl.dx))
-mass.assemble()
-mass.zeroRows(floor, 0.0)
-values, load = mass.createVecs()
+mass = fem.assemble_matrix(fem.form(u * v * ufl.dx)).to_scipy()
 
 
-def study(ksp):
-    fields = []
-    for values.array[:] in sources:
-        mass.mult(values, load)
-        field = best_petsc.solve(ksp, load.array)
-        fields.append(field if len(fields) < 4 else field.max())
-    return fields[:4]
+def fields(ksp, batch):
+    loads = mass @ batch.T
+    loads[floor] = 0
+    return best_petsc.solve_block(ksp, loads.T)
 
 
 best_petsc.race(
-    problem.A, study, lambda fields: best_petsc.distance(np.array(fields), checked), error
+    problem.A,
+    lambda ksp: [fields(ksp, sources[i : i + 64]).max(1) for i in range(0, samples, 64)],
+    lambda ksp: best_petsc.distance(fields(ksp, sources[:4]), checked),
+    error,
 )

@@ -17,7 +17,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 
-import npsolver_fenics as nps
+from npsolver_fenics import Surrogate
 
 n, steps = map(int, sys.argv[1:] or (64, 100))
 
@@ -78,7 +78,7 @@ reference, _ = simulate(problem.solve)
 
 # The surrogate, in two lines. Each projection also removes what the last one left.
 started = time.perf_counter()
-fast = nps.Surrogate(problem)
+fast = Surrogate(problem)
 velocity, seconds = simulate(fast.predict)
 total = time.perf_counter() - started
 
@@ -96,4 +96,6 @@ def with_petsc(ksp):
     return simulate(solve_pressure)[0]
 
 
-best_petsc.race(problem.A, with_petsc, lambda result: best_petsc.distance(result, reference), error)
+best_petsc.race(
+    problem.A, with_petsc, lambda ksp: best_petsc.distance(with_petsc(ksp), reference), error
+)

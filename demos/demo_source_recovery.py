@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem, assemble_matrix
 
-import npsolver_fenics as nps
+from npsolver_fenics import Surrogate
 
 n, steps = map(int, sys.argv[1:] or (128, 300))
 
@@ -62,7 +62,7 @@ def recover(solve):
 
 # The surrogate, in two lines.
 started = time.perf_counter()
-fast = nps.Surrogate(problem, source=f)
+fast = Surrogate(problem, source=f)
 source = recover(fast)
 seconds = time.perf_counter() - started
 
@@ -92,8 +92,12 @@ def with_petsc(ksp):
             mass.multTranspose(into, out)
             return torch.tensor(out.array)
 
-    recover(Solve.apply)
-    return Solve.apply(torch.from_numpy(truth)).numpy()
+    return Solve.apply
 
 
-best_petsc.race(problem.A, with_petsc, lambda result: best_petsc.distance(result, field), error)
+best_petsc.race(
+    problem.A,
+    lambda ksp: recover(with_petsc(ksp)),
+    lambda ksp: best_petsc.distance(with_petsc(ksp)(torch.from_numpy(truth)).numpy(), field),
+    error,
+)
