@@ -1,6 +1,6 @@
 """The error estimate and the warning on varied problems, half of them hard by design.
 
-    python benchmarks/varied_cases.py [--cases 100] [--seed 0]
+    python benchmarks/varied_cases.py [--cases 100] [--seed 0] [--model untrained]
 
 The shapes come from the training family's generator, on streams that training never draws, at four
 to ten times its size. Each surrogate is built on one source and then judged on another, so that the
@@ -106,7 +106,7 @@ def make_problem(rng, kind, mesh, degree):
     return LinearProblem(a, L, bcs=bcs, petsc_options_prefix="varied_", petsc_options=options), f
 
 
-def run_case(seed, number):
+def run_case(seed, number, model):
     rng = np.random.default_rng([2**32, seed, number])
     kind = HARD[number // 2 % len(HARD)] if number % 2 else "plain"
     dimension = 3 if rng.random() < 0.3 and kind not in ("strip", "comb") else 2
@@ -116,7 +116,7 @@ def run_case(seed, number):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", nps.AccuracyWarning)
         start = time.process_time()
-        fast = nps.Surrogate(problem)
+        fast = nps.Surrogate(problem, model)
         seconds = time.process_time() - start
         caught.clear()
         f.x.array[:] = source(rng, data, x)
@@ -140,8 +140,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", type=int, default=100)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--model")
     arguments = parser.parse_args()
-    results = [run_case(arguments.seed, number) for number in range(arguments.cases)]
+    results = [
+        run_case(arguments.seed, number, arguments.model) for number in range(arguments.cases)
+    ]
     errors, estimates, warned, converged = np.array(results).T
     ratios = estimates / errors
     print(f"median error {np.median(errors):.2%}, largest {errors.max():.1%}")
