@@ -10,11 +10,16 @@ the same basis and smoothing with an untrained network.
 
 import argparse
 import json
+from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
 from tqdm import tqdm
 
+import npsolver_fenics as nps
+from npsolver_fenics.cli import outputs
+from npsolver_fenics.cli.solve import plot_solution
 from npsolver_fenics.training import PRESETS
 
 _TASKS = [name for name, preset in PRESETS.items() if name == preset.task and not preset.general]
@@ -37,18 +42,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N", help="0 is the test set; tune on another")
     add("--modes", type=int, metavar="N", help="a Galerkin model's basis size")
     add("--device", help="cpu, cuda or cuda:N (default: CUDA if present)")
+    add("--plot", type=Path, metavar="FILE", help="save a picture of the first problem")
     add("--json", action="store_true", help="print one JSON object instead of the table")
 
 
 def run(arguments: argparse.Namespace) -> None:
     if MPI.COMM_WORLD.size > 1:
         raise ValueError("the test problems are serial: run evaluate without mpiexec")
+    outputs.check_output(arguments.plot, outputs.PICTURE_FORMATS)
     from npsolver_fenics.training import evaluate, paper_cases
 
     keys = ("task", "category", "meshes", "draws", "resolution", "seed")
     test_set = {key: getattr(arguments, key) for key in keys}
     with tqdm(paper_cases(**test_set), unit=" operators", disable=None, leave=False) as cases:
         scores = evaluate(cases, arguments.model, modes=arguments.modes, device=arguments.device)
+    if arguments.plot:
+        _plot(next(paper_cases(**test_set)), arguments)
     measures = _MEASURES.get(arguments.task, {"error": "error"})
     scores = {name: {key: table[key] for key in measures} for name, table in scores.items()}
     if arguments.json:
@@ -64,3 +73,15 @@ def run(arguments: argparse.Namespace) -> None:
         for name, table in scores.items():
             row = label if name == "model" else f"{label} ({name})"
             print(f"{row:42}", *(f"{table[key][column]:7.2f}" for column in columns))
+
+
+def _plot(case: Any, arguments: argparse.Namespace) -> None:
+    from npsolver_fenics.training.evaluation import relative_errors
+
+    problem = case.problem
+    fast = nps.Surrogate(problem, arguments.model, modes=arguments.modes, device=arguments.device)
+    fields = {"prediction": fast.predict().x.array.copy(), "reference": problem.solve().x.array}
+    error = relative_errors(fields["prediction"], fields["reference"], case.pinned)["error"] / 100
+    title = f"{arguments.task}, {arguments.model or 'general weights'}: the first test problem"
+    with outputs.written_together(arguments.plot) as partial:
+        plot_solution(partial, problem, title, fields, error)

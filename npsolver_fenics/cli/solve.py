@@ -107,12 +107,15 @@ def _by_reference(problem: nps.PoissonProblem, _: argparse.Namespace) -> tuple[_
 def _by_surrogate(
     problem: nps.PoissonProblem, arguments: argparse.Namespace
 ) -> tuple[_Report, _Fields]:
+    from numba.core.event import install_timer
+
     from npsolver_fenics.surrogate import Surrogate, relative_error
 
-    start = time.perf_counter()
-    fast = Surrogate(problem, arguments.model, modes=arguments.modes, device=arguments.device)
-    fast.predict()
-    seconds = {"surrogate": time.perf_counter() - start}
+    start, seconds = time.perf_counter(), dict[str, float]()
+    with install_timer("numba:compile", lambda spent: seconds.update(compilation=spent)):
+        fast = Surrogate(problem, arguments.model, modes=arguments.modes, device=arguments.device)
+        fast.predict()
+    seconds["surrogate"] = time.perf_counter() - start - seconds.get("compilation", 0)
     fields = {"prediction": problem.u.x.array.copy()}
     estimate = fast.estimate_error()
     report: _Report = {"converged": False, "modes": fast.modes, "estimated_error": estimate}
@@ -157,24 +160,24 @@ def _save(
             outputs.write_solution(path, problem.u)
         if arguments.plot:
             path = stack.enter_context(outputs.written_together(arguments.plot))
-            _plot(
-                path, problem, f"{arguments.mesh.name}, {report['cells']:,} cells", report, fields
-            )
+            title = f"{arguments.mesh.name}, {report['cells']:,} cells"
+            plot_solution(path, problem, title, fields, report.get("error"))
 
 
-def _plot(
-    path: Path, problem: nps.PoissonProblem, title: str, report: _Report, fields: _Fields
+def plot_solution(
+    path: Path, problem: nps.PoissonProblem, title: str, fields: _Fields, error: float | None
 ) -> None:
+    """Draw the source and `fields`: "reference" and, with its `error`, perhaps "prediction"."""
     from npsolver_fenics.cli.plots import Panel, plot_fields
 
     source = Panel("Source f", problem.system.source, "inferno")
     reference = Panel("Reference u (PETSc, converged)", fields["reference"], scale="u")
     panels = [source, reference]
-    if "prediction" in fields:
+    if error is not None:
         prediction = Panel("Prediction (surrogate)", fields["prediction"], scale="u")
-        label = f"Prediction − reference (error {percent(report['error'])})"
-        error = Panel(label, prediction.values - reference.values, "RdBu_r", signed=True)
-        panels = [source, prediction, reference, error]
+        label = f"Prediction − reference (error {percent(error)})"
+        difference = Panel(label, prediction.values - reference.values, "RdBu_r", signed=True)
+        panels = [source, prediction, reference, difference]
     plot_fields(path, problem.u.function_space.mesh, panels, title)
 
 
@@ -199,6 +202,8 @@ def _rows(report: _Report, files: list[Path]) -> list[tuple[str, object]]:
             rows.append((f"{name} time", f"{times[name]} with set-up{again}"))
     if "reference_again" in times:
         rows.append(("", "(converged; 'npsolver bench' times PETSc's best at equal error)"))
+    if "compilation" in times:
+        rows.append(("compiling kernels", f"{times['compilation']}, on first use only"))
     if "convergence" in times:
         rows.append(("time to converge", times["convergence"]))
     return rows + [("saved", file) for file in files]

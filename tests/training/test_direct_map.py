@@ -126,9 +126,10 @@ def test_the_surrogate_gives_a_direct_model_the_source_and_boundary_values_apart
     np.testing.assert_allclose(u.x.array, expected.detach()[0], atol=1e-5)
 
 
-def test_evaluate_sets_the_control_beside_a_galerkin_model(capsys):
+def test_evaluate_sets_the_control_beside_a_galerkin_model(capsys, tmp_path):
     words = ["--resolution", "24", "--meshes", "1", "--draws", "2", "--json"]
-    assert main(["evaluate", "plate", *words]) == 0
+    assert main(["evaluate", "plate", *words, "--plot", str(tmp_path / "first.png")]) == 0
+    assert (tmp_path / "first.png").stat().st_size > 10_000
     scores = json.loads(capsys.readouterr().out)["percent"]
     case, errors = next(paper_cases("plate", resolution=24, draws=2)), []
     for draw in range(2):
