@@ -10,7 +10,8 @@ from torch import Tensor
 from npsolver_fenics.errors import AccuracyWarning
 from npsolver_fenics.fv.conditions import BoundaryKind
 from npsolver_fenics.fv.system import FiniteVolumeSystem
-from npsolver_fenics.nn.direct import LAYOUTS, SIDE, DirectInputs, DirectModel
+from npsolver_fenics.nn.direct import DirectModel
+from npsolver_fenics.nn.inputs import LAYOUTS, SIDE, DirectInputs
 
 _SLACK = 1e-5
 

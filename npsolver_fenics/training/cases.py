@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from npsolver_fenics.fv import Dirichlet, PoissonProblem
-from npsolver_fenics.nn.direct import LAYOUTS
+from npsolver_fenics.nn.inputs import LAYOUTS
 from npsolver_fenics.training.grids import Grid
 from npsolver_fenics.training.paper import TASKS, Draw
 

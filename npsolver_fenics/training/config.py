@@ -113,7 +113,7 @@ def _paper(task: str, steps: int, learning_rate: float, **changes: Any) -> Train
 
 _ABLATION = TrainingConfig(
     "random-bc",
-    7000,
+    6000,
     resolution=32,
     batch=4,
     enriched=True,
@@ -144,7 +144,9 @@ PRESETS = {
     "variable-coefficient": _paper("variable-coefficient", 40_000, 1e-3),
     "helmholtz": _paper("helmholtz", 40_000, 1e-3, geometries=1),
     "helmholtz-indefinite": _paper("helmholtz-indefinite", 40_000, 1e-3, geometries=1),
-    "small-direct": replace(_ABLATION, steps=30_000, relative=True),
+    "small-direct": replace(
+        _ABLATION, steps=28_000, geometries=500, resolution=24, batch=8, relative=True
+    ),
     "ablation-k40": _ABLATION,
     "ablation-residual": replace(_ABLATION, supervision="residual"),
     "ablation-k1": replace(_ABLATION, krylov_steps=1),

@@ -1,6 +1,6 @@
 """Train a direct model on one of the paper's tasks."""
 
-from functools import cache
+import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,12 +12,14 @@ from torch import Tensor, nn
 
 from npsolver_fenics.linalg.bridge import PETSC_DTYPE
 from npsolver_fenics.nn import DirectConfig, DirectModel
-from npsolver_fenics.nn.direct import LAYOUTS, DirectInputs
+from npsolver_fenics.nn.inputs import LAYOUTS, DirectInputs
 from npsolver_fenics.training.cases import Case
 from npsolver_fenics.training.config import TrainingConfig
 from npsolver_fenics.training.grids import Grid
 from npsolver_fenics.training.losses import defect
 from npsolver_fenics.training.paper import TASKS, Draw
+
+_MOST_KEPT_MESHES = 100
 
 
 class Sample(NamedTuple):
@@ -37,7 +39,9 @@ class Geometry:
     """
 
     def __init__(self, grid: Grid, omega: float, variable_coefficient: bool = False) -> None:
-        self.grid = grid
+        # A mesh holds several of MPI's two thousand communicators, so it is not kept.
+        self.grid = copy.copy(grid)
+        del self.grid.mesh
         patches = grid.exterior_facets()[1].max() + 1
         blank = Draw(np.zeros(len(grid.indices)), None, np.ones(patches, bool), np.zeros(patches))
         case = Case(grid, [blank], omega, "")
@@ -82,7 +86,7 @@ class DirectTask:
         self._method = "minres" if config.task == "helmholtz-indefinite" else "cg"
         if self._method != "cg" and config.supervision == "no-stop-gradient":
             raise ValueError("supervision = 'no-stop-gradient' needs a definite task")
-        self._geometry = cache(self._build_geometry)
+        self._geometries: dict[int, Geometry] = {}
 
     def build_model(self) -> nn.Module:
         """A new `DirectModel`."""
@@ -120,10 +124,16 @@ class DirectTask:
         geometry = self._geometry(int(rng.integers(self._config.geometries)))
         return geometry.sample(self._family.draw(rng, geometry.grid))
 
-    def _build_geometry(self, number: int) -> Geometry:
+    def _geometry(self, number: int) -> Geometry:
+        if number in self._geometries:
+            return self._geometries[number]
         domain = next(iter(self._family.domains.values()))
         grid = domain(self._stream(number), self._config.resolution)
-        return Geometry(grid, LAYOUTS[self._config.task].omega, self._family.variable_coefficient)
+        keeps_mesh = self._family.variable_coefficient  # to assemble each new coefficient on
+        geometry = Geometry(grid, LAYOUTS[self._config.task].omega, keeps_mesh)
+        if not keeps_mesh or len(self._geometries) < _MOST_KEPT_MESHES:
+            self._geometries[number] = geometry
+        return geometry
 
     def _stream(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._config.seed, spawn_key=key))

@@ -7,7 +7,7 @@ import torch
 from support import shared_file
 
 from npsolver_fenics.nn import DirectConfig, DirectModel, import_checkpoint, load_model, save_model
-from npsolver_fenics.nn.direct import DirectInputs
+from npsolver_fenics.nn.inputs import DirectInputs
 
 KEY = "npsolver weight file"
 

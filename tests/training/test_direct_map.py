@@ -12,7 +12,7 @@ from dolfinx import mesh
 import npsolver_fenics as nps
 from npsolver_fenics.cli import main
 from npsolver_fenics.nn import DirectConfig, DirectModel, save_model
-from npsolver_fenics.nn.direct import LAYOUTS
+from npsolver_fenics.nn.inputs import LAYOUTS
 from npsolver_fenics.surrogate.direct import DirectMap
 from npsolver_fenics.training import paper_cases
 from npsolver_fenics.training.evaluation import relative_errors

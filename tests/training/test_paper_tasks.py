@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import scipy.sparse.linalg
@@ -85,6 +88,23 @@ def test_training_poses_the_problem_that_the_reference_solves(task):
         np.testing.assert_allclose(solution, expected, atol=1e-7 * abs(u).max())
         seen = batched([sample], CPU)
         torch.testing.assert_close(seen, direct_inputs(case.problem.system, seen.sources))
+
+
+@pytest.mark.parametrize(("task", "most"), [("random-bc", 0), ("variable-coefficient", 2)])
+def test_stored_geometries_do_not_use_up_communicators(task, most, monkeypatch):
+    meshes, build = weakref.WeakSet(), grids.mesh.create_mesh
+
+    def recorded(*arguments):
+        meshes.add(made := build(*arguments))
+        return made
+
+    monkeypatch.setattr(grids.mesh, "create_mesh", recorded)
+    monkeypatch.setattr("npsolver_fenics.training.direct._MOST_KEPT_MESHES", 2)
+    stored = DirectTask(configure(task, resolution=8), CPU)
+    for seed in range(5):
+        stored.draw(np.random.default_rng(seed))
+    gc.collect()
+    assert len(meshes) == most
 
 
 def test_each_loss_has_its_value_and_gradient():

@@ -1,0 +1,47 @@
+import math
+
+import pytest
+import torch
+
+from npsolver_fenics.nn import enrichment
+from npsolver_fenics.nn.inputs import SIDE, DirectInputs
+
+
+def box(d, n=12):
+    """The whole box, with one Dirichlet face on its side x = 0 and one insulated face opposite."""
+    line = (torch.arange(n, dtype=torch.float64) + 0.5) * SIDE / n
+    x = torch.cartesian_prod(*[line] * d)[None]
+    ones, faces = torch.ones_like(x[..., 0]), x.new_ones(1, 2, d)
+    normals = torch.zeros_like(faces)
+    faces[0, :, 0], normals[0, :, 0] = x.new_tensor([0, SIDE]), x.new_tensor([-1, 1])
+    areas, dirichlet = x.new_ones(1, 2), x.new_tensor([[1, 0]])
+    volumes = ones * (SIDE / n) ** d
+    return DirectInputs(x, volumes, ones, ones, faces, normals, areas, dirichlet, 0 * areas)
+
+
+@pytest.mark.parametrize("numbers", [(3, 1), (0, 2), (1, 0, 2)])
+def test_a_blur_damps_a_cosine_as_a_gaussian_does(numbers):
+    inputs = box(len(numbers))
+    k = inputs.centroids.new_tensor(numbers) * math.pi / SIDE
+
+    def mode(x):
+        return torch.cos(k * x).prod(2, keepdim=True)
+
+    blurs = enrichment._blurs(inputs, mode(inputs.centroids))
+    for points, found in zip((inputs.centroids, inputs.face_centroids), blurs, strict=True):
+        x = points.clone().requires_grad_()
+        (gradient,) = torch.autograd.grad(mode(x).sum(), x)
+        for i, (deviation, gain, slope_gain) in enumerate(enrichment._BLURS):
+            damping = gain * math.exp(-0.5 * deviation**2 * k.square().sum())
+            expected = damping * torch.cat([mode(points), slope_gain * gradient], 2)
+            torch.testing.assert_close(found[:, :, i], expected)
+
+
+def test_terms_are_linear_in_the_source_and_sources_may_share_a_geometry():
+    inputs = box(2)
+    f = torch.randn(2, 144, 1, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    first, second = enrichment.enrich(inputs, f).terms
+    combined = enrichment.enrich(inputs, 2 * f[:1] - f[1:])
+    torch.testing.assert_close(combined.terms[0], 2 * first - second)
+    distance = (inputs.centroids - inputs.face_centroids[:, :1]).norm(dim=2)
+    torch.testing.assert_close(combined.dirichlet_distance, distance)
