@@ -30,7 +30,7 @@ ABLATIONS = {
     "ablation-labels": ("Labelled data", 9.29),
     "ablation-plain": ("K = 40, plain Transolver", 9.82),
 }
-ROWS = ABLATIONS | {"small-direct": ("K = 40, longer run", 8.17)}
+ROWS = ABLATIONS | {"small-direct": ("`small-direct`", 8.17)}
 CATEGORIES = ("C4", "C3", "C2", "C1", "C0")
 FIRST_SEED, MORE_SEEDS = 1234, (1235, 1236)
 
