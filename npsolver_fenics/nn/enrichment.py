@@ -135,12 +135,15 @@ def _view(x: Tensor, faces: Tensor, areas: Tensor, chosen: Tensor) -> tuple[Tens
     if len(numbers) == 0:
         nothing = x.new_zeros(n, _view_size(d) - 1)
         return torch.cat([x.new_full((n, 1), 2.0), nothing], 1), numbers.new_full((n,), -1)
-    y = faces[numbers]
+    # On a grid many cells are equally far from two faces. Position decides between those, so that
+    # neither rounding nor numbering does. Unequal squared distances differ by h² / 4 at least.
+    numbers = numbers[(faces[numbers] @ x.new_tensor([1, 2, 3][:d]).sqrt()).argsort()]
+    y, tie = faces[numbers], areas[numbers].min() ** (2 / (d - 1)) / 8
     measure = areas[numbers, None] * torch.cat([torch.ones_like(y[:, :1]), y], 1)
     views, nearest = [], []
     for part in x.split(1024):  # Pieces keep the table of distances small enough for the cache.
         squares = torch.addmm(y.square().sum(1), part, y.T, alpha=-2) + part.square().sum(1, True)
-        nearest.append(squares.argmin(1))
+        nearest.append(squares.clamp(min=squares.amin(1, True) + tie).argmin(1))
         offset = y[nearest[-1]] - part
         distance = offset.norm(dim=1, keepdim=True).clamp(min=1e-6)
         columns = [distance * (2 / SIDE), torch.exp(-distance / 0.3), offset / distance]

@@ -1,10 +1,13 @@
 import math
 
+import numpy as np
 import pytest
 import torch
 
 from npsolver_fenics.nn import enrichment
 from npsolver_fenics.nn.inputs import SIDE, DirectInputs
+from npsolver_fenics.training import configure
+from npsolver_fenics.training.direct import DirectTask, batched
 
 
 def box(d, n=12):
@@ -45,3 +48,16 @@ def test_terms_are_linear_in_the_source_and_sources_may_share_a_geometry():
     torch.testing.assert_close(combined.terms[0], 2 * first - second)
     distance = (inputs.centroids - inputs.face_centroids[:, :1]).norm(dim=2)
     torch.testing.assert_close(combined.dirichlet_distance, distance)
+
+
+@pytest.mark.parametrize(
+    ("task", "resolution"), [("random-bc", 8), ("random-bc", 128), ("cube", 12)]
+)
+def test_equally_near_faces_are_chosen_by_neither_rounding_nor_numbering(task, resolution):
+    problems = DirectTask(configure(task, resolution=resolution), "cpu")
+    single = batched([problems.draw(np.random.default_rng(0))], "cpu")
+    double = DirectInputs._make(array.double() for array in single)
+    of_faces = ("face_centroids", "normals", "areas", "dirichlet")
+    double = double._replace(**{name: getattr(double, name).flip(1) for name in of_faces})
+    first, second = (enrichment.enrich(x, x.sources[..., None]).interior for x in (single, double))
+    torch.testing.assert_close(first, second, atol=0.01, rtol=0, check_dtype=False)

@@ -157,8 +157,8 @@ def test_two_processes_under_torchrun_average_their_own_problems(tmp_path, monke
         pairs = zip(model.parameters(), together.parameters(), strict=True)
         return torch.cat([(a - b).ravel() for a, b in pairs]).norm()
 
-    # Adam magnifies rounding, so the measure is the gap that no averaging would leave.
-    assert gap(alone.run()) < 0.02 * gap(first_rank_only)
+    # The measure is the gap that no averaging would leave.
+    assert gap(alone.run()) < 1e-3 * gap(first_rank_only)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
