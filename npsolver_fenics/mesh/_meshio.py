@@ -1,11 +1,14 @@
 """Read the formats that meshio knows, without its printing, exiting or silent omissions."""
 
+import base64
 import io
 import re
 import warnings
-from contextlib import redirect_stderr, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -121,6 +124,9 @@ def parse(path: Path, format_name: str) -> tuple[Any, str]:
             if format_name in _WAIT_AT_END:
                 with _open_impatiently(path, _WAIT_AT_END[format_name]) as file:
                     mesh = reader(file)
+            elif format_name == "vtu":
+                with _base64_that_stops_at_padding():
+                    mesh = reader(str(path))
             else:
                 mesh = reader(str(path))
     except ImportError as error:
@@ -168,6 +174,22 @@ def shape_of(block: Any) -> str:
     if shape is None:
         raise ValueError(f"it has cells of type {block.type}: split them into simplices first")
     return shape
+
+
+@contextmanager
+def _base64_that_stops_at_padding() -> Iterator[None]:
+    """meshio 5.3 takes base64's padding for the end of an array; recent Pythons read past it."""
+
+    def decode(text: str) -> bytes:
+        end = re.search("=+", text)
+        return base64.b64decode(text[: end.end()] if end else text)
+
+    vtu: Any = import_module("meshio.vtu._vtu")
+    vtu.base64 = SimpleNamespace(b64decode=decode, b64encode=base64.b64encode)
+    try:
+        yield
+    finally:
+        vtu.base64 = base64
 
 
 def _open_impatiently(path: Path, mode: str) -> Any:

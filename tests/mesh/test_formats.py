@@ -1,7 +1,9 @@
 """XDMF, Abaqus and meshio's formats, and files as people save and name them."""
 
+import base64
 import gzip
 import re
+from functools import partial
 
 from mpi4py import MPI
 
@@ -109,6 +111,32 @@ def test_vtu_of_dolfinx(tmp_path, cell):
     data = nps.read_mesh(next(tmp_path.glob("*.vtu")))
     assert measure(data.mesh) == pytest.approx(1)
     assert measure(data.mesh, dim - 1, data.facets("all")) == pytest.approx(2 * dim)
+
+
+def test_vtu_with_appended_arrays_whichever_way_python_treats_padding(tmp_path, monkeypatch):
+    points, cells = square(2)
+    arrays = {
+        "Points": np.column_stack([points[:, :2], np.zeros(len(points))]),
+        "connectivity": cells.astype("<i8"),
+        "offsets": 3 * np.arange(1, len(cells) + 1),
+        "types": np.full(len(cells), 5),
+    }
+    appended, tags = "", []
+    for name, array in arrays.items():
+        kind = 'Float64" NumberOfComponents="3' if name == "Points" else "Int64"
+        tags.append(
+            f'<DataArray Name="{name}" type="{kind}" format="appended" offset="{len(appended)}"/>'
+        )
+        for part in (np.uint32(array.nbytes), array):
+            appended += base64.b64encode(part.tobytes()).decode()
+    (tmp_path / "a.vtu").write_text(
+        '<VTKFile type="UnstructuredGrid" version="1.0"><UnstructuredGrid>'
+        f'<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">'
+        f"<Points>{tags[0]}</Points><Cells>{''.join(tags[1:])}</Cells></Piece></UnstructuredGrid>"
+        f'<AppendedData encoding="base64">_{appended}</AppendedData></VTKFile>'
+    )
+    monkeypatch.setattr(base64, "b64decode", partial(base64.b64decode, validate=True))
+    assert measure(nps.read_mesh(tmp_path / "a.vtu").mesh) == pytest.approx(1)
 
 
 def test_a_field_in_xdmf_is_not_rounded_into_tags(tmp_path):
