@@ -52,11 +52,12 @@ def check_cells(shape: str, points: Points, cells: Indices) -> None:
 def check_overlap(shape: str, points: Points, cells: Indices, pairs: Indices) -> None:
     """Refuse neighbours that lie on the same side of their facet. `pairs` (n, 2) are its sides."""
     facets = reference_facets(shape)
+    centres = sum(points.take(corner, axis=0) for corner in cells.T) / cells.shape[1]
     bad = np.zeros(len(pairs), dtype=bool)
     for start in range(0, len(pairs), _CHUNK):
         cell, local = np.divmod(pairs[start : start + _CHUNK], len(facets))
-        x = points[cells[cell[:, :1], facets[local[:, 0]]]]
-        inward = points[cells[cell]].mean(axis=2) - x.mean(axis=1, keepdims=True)
+        x = points.take(cells[cell[:, :1], facets[local[:, 0]]], axis=0)
+        inward = centres.take(cell, axis=0) - x.mean(axis=1, keepdims=True)
         if x.shape[1] == 2:
             # A surface may bend at an edge; it overlaps only if it folds right back.
             normals = np.cross(inward, x[:, 1:] - x[:, :1])
