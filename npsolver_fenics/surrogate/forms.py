@@ -59,7 +59,8 @@ def probe_source(
         entries = pattern.tocoo()
         for colour in range(colours.max(initial=-1) + 1):
             values[:] = size * (colours == colour)
-            response = (fem.assemble_vector(L).array - local_rest) / size
+            # Ranks differ in their numbers of colours, and making a Vector is collective.
+            response = (fem.assemble_vector(np.zeros_like(local_rest), L) - local_rest) / size
             chosen = colours[entries.col] == colour
             entries.data[chosen] = response[entries.row[chosen]]
         matrix = _distribute(entries, space, source.function_space)

@@ -57,7 +57,7 @@ warnings.simplefilter("ignore", nps.AccuracyWarning)
 for degree in (0, 1):
     tiny = build(degree, square(1, comm))
     tiny.g.x.array[:] = 1
-    fast = nps.Surrogate(tiny.problem)
+    fast = nps.Surrogate(tiny.problem, source=tiny.f if degree else None)
     fast(torch.tensor(tiny.f.x.array))
     assert error_of(fast.solve, tiny.problem) < 1e-8
 
