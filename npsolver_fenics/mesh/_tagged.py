@@ -2,7 +2,7 @@
 
 import operator
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from mpi4py import MPI
@@ -142,16 +142,23 @@ def _create_mesh(
     cells = np.empty((0, SHAPES[shape].corners)) if arrays is None else arrays.cells
     points = np.empty((0, gdim)) if arrays is None else arrays.points
     domain = ufl.Mesh(basix.ufl.element("Lagrange", shape, 1, shape=(gdim,), dtype=np.float64))
-    partitioner = None
-    if comm.size > 1:
-        partitioner = dolfinx.cpp.mesh.create_cell_partitioner(
-            dolfinx.mesh.GhostMode.shared_facet, 2
-        )
+    partitioner = cell_partitioner(dolfinx.mesh.GhostMode.shared_facet) if comm.size > 1 else None
     mesh = dolfinx.mesh.create_mesh(comm, cells.astype(np.int64), domain, points, partitioner)
     dim = mesh.topology.dim
     mesh.topology.create_connectivity(dim, dim - 1)
     mesh.topology.create_connectivity(dim - 1, dim)
     return mesh
+
+
+def cell_partitioner(ghosts: dolfinx.mesh.GhostMode) -> Callable:
+    """SCOTCH if DOLFINx has it.
+
+    ParMETIS, the default of some builds, hangs if no two cells are neighbours, and in DOLFINx 0.11
+    leaks a communicator for each mesh that comes from one rank.
+    """
+    graph = dolfinx.graph
+    method = graph.partitioner_scotch() if dolfinx.has_ptscotch else graph.partitioner()
+    return dolfinx.cpp.mesh.create_cell_partitioner(method, ghosts, 2)
 
 
 def _select(groups: dict[Label, Indices], group: str | int) -> Indices | None:

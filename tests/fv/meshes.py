@@ -7,15 +7,18 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import CellType, GhostMode, create_mesh, create_unit_cube, create_unit_square
 
+from npsolver_fenics.mesh._tagged import cell_partitioner
+
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 
 
 def box(cell="triangle", n=16, comm=MPI.COMM_SELF, ghosts=True):
     """The unit square or cube."""
     mode = GhostMode.shared_facet if ghosts else GhostMode.none
+    partitioner = cell_partitioner(mode) if comm.size > 1 else None
     if cell in ("triangle", "quadrilateral"):
-        return create_unit_square(comm, n, n, CellType[cell], ghost_mode=mode)
-    return create_unit_cube(comm, n, n, n, CellType[cell], ghost_mode=mode)
+        return create_unit_square(comm, n, n, CellType[cell], partitioner=partitioner)
+    return create_unit_cube(comm, n, n, n, CellType[cell], partitioner=partitioner)
 
 
 def warped(mesh, amount=0.06):
