@@ -4,7 +4,7 @@
     python benchmarks/ablations.py table FOLDER    # Markdown, from the runs that have finished
 
 Each run trains a preset on 32 x 32 grids of C4, and is scored on the 500 test problems at
-128 x 128. A variant whose error is within a quarter of K = 40's is repeated with more seeds.
+128 x 128. Each ablation runs with two seeds.
 """
 
 import argparse
@@ -32,17 +32,14 @@ ABLATIONS = {
 }
 ROWS = ABLATIONS | {"small-direct": ("`small-direct`", 8.17)}
 CATEGORIES = ("C4", "C3", "C2", "C1", "C0")
-FIRST_SEED, MORE_SEEDS = 1234, (1235, 1236)
+SEEDS = (1234, 1235)
 
 
 def run(folder):
-    for preset in ROWS:
-        train_and_score(folder, preset, FIRST_SEED)
-    errors = {preset: results(folder, preset)[0]["error"]["mean"] for preset in ABLATIONS}
-    for seed in MORE_SEEDS:
-        for preset, error in errors.items():
-            if abs(error / errors[BASELINE] - 1) < 0.25:
-                train_and_score(folder, preset, seed)
+    for seed in SEEDS:
+        for preset in ABLATIONS:
+            train_and_score(folder, preset, seed)
+    train_and_score(folder, "small-direct", SEEDS[0])
 
 
 def train_and_score(folder, preset, seed):
