@@ -9,6 +9,7 @@ from dolfinx.mesh import CellType, Mesh
 from petsc4py import PETSc
 
 from npsolver_fenics._collective import raise_together
+from npsolver_fenics._lifetimes import lasting_comm
 from npsolver_fenics.fv.geometry import (
     Floats,
     Indices,
@@ -18,24 +19,6 @@ from npsolver_fenics.fv.geometry import (
 )
 
 _CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
-_lasting_comms = [MPI.COMM_SELF, MPI.COMM_WORLD]
-
-
-def lasting_comm(comm: MPI.Intracomm) -> MPI.Intracomm:
-    """A communicator with the ranks of `comm` that is never freed. Collective.
-
-    In parallel petsc4py only queues a dropped object for destruction, on its communicator. A mesh
-    frees its own when it goes, so the queue would be lost, and with it one of MPI's two thousand
-    communicators. This one outlives any mesh, and each call empties its queue.
-    """
-    for lasting in _lasting_comms:
-        if MPI.Comm.Compare(lasting, comm) in (MPI.IDENT, MPI.CONGRUENT):
-            break
-    else:
-        _lasting_comms.append(lasting := comm.Dup())
-    if lasting.size > 1:
-        PETSc.garbage_cleanup(lasting)
-    return lasting
 
 
 def check_mesh(mesh: Mesh) -> None:

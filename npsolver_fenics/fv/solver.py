@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,8 @@ from npsolver_fenics.fv.system import FiniteVolumeSystem
 _Reason = PETSc.KSP.ConvergedReason
 _REASONS = {value: name for name, value in vars(_Reason).items() if name.startswith("DIVERGED")}
 _MARGINS = (0.3, 1e-2, 1e-4, 1e-6, 0.0)  # how far below the target each further round aims
-_prefixes = (f"npsolver_fv_{number}_" for number in count())
+# Shared, since PETSc never frees its notes on a prefix. Options are set only during a call.
+_PREFIX = "npsolver_fv_"
 
 
 class Solver:
@@ -30,7 +30,7 @@ class Solver:
         self._options = {key.lstrip("-"): value for key, value in options.items()}
         self._options.pop("ksp_error_if_not_converged", None)  # a ConvergenceError says more
         self.ksp = PETSc.KSP().create(system.comm)
-        self.ksp.setOptionsPrefix(prefix or next(_prefixes))
+        self.ksp.setOptionsPrefix(prefix or _PREFIX)
         self.ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=1000)
         self._defaults: dict[str, Any] = {}
         self._built_for: tuple[int, bool] | None = None

@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from npsolver_fenics._collective import raise_together
+from npsolver_fenics._lifetimes import free_dropped
 from npsolver_fenics.fv.conditions import Boundary, BoundaryKind, Condition
 from npsolver_fenics.fv.geometry import Floats, cell_geometry, describe_point
 from npsolver_fenics.fv.layout import Layout, check_mesh, multiply
@@ -93,6 +94,7 @@ class FiniteVolumeSystem:
 
         After an error the work stays due, so the next call either does it or raises again.
         """
+        free_dropped(self.comm)
         for flag, field in self._fields:
             if field.refresh():
                 self._stale |= flag

@@ -8,6 +8,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
+from npsolver_fenics._lifetimes import lasting_comm
 from npsolver_fenics.surrogate._jit import kernel
 
 
@@ -97,7 +98,7 @@ def _distribute(
 ) -> PETSc.Mat:
     """Sum the ranks' local matrices."""
     maps = rows.dofmap.index_map, columns.dofmap.index_map
-    matrix = PETSc.Mat().create(rows.mesh.comm)
+    matrix = PETSc.Mat().create(lasting_comm(rows.mesh.comm))
     matrix.setSizes([(index_map.size_local, index_map.size_global) for index_map in maps])
     matrix.setType(PETSc.Mat.Type.AIJ)
     i, j = (

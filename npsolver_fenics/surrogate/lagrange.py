@@ -15,11 +15,12 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from npsolver_fenics._collective import raise_together
+from npsolver_fenics._lifetimes import free_dropped, lasting_comm
 from npsolver_fenics.fv import boundary_geometry, connected_pieces
 from npsolver_fenics.surrogate.cloud import PointCloud, Walls
 from npsolver_fenics.surrogate.discretisation import Discretisation
 from npsolver_fenics.surrogate.forms import Watch, assemble_load, inputs_of, probe_source
-from npsolver_fenics.surrogate.rows import LocalRows, owned_rows
+from npsolver_fenics.surrogate.rows import LocalRows, owned_rows, petsc_matrix
 from npsolver_fenics.surrogate.suitability import check_operator, check_problem
 
 
@@ -37,7 +38,7 @@ class Lagrange(Discretisation):
         self._problem, self._source = problem, source
         self.u = problem.u
         self._space = self.u.function_space
-        self.comm = self._space.mesh.comm
+        self.comm = lasting_comm(self._space.mesh.comm)
         self._size = self._space.dofmap.index_map.size_local
         self._geometry = Watch([self._space.mesh.geometry.x])
         self._operator_inputs = Watch(inputs_of(problem.a))
@@ -50,6 +51,7 @@ class Lagrange(Discretisation):
         self.update()
 
     def update(self) -> None:
+        free_dropped(self.comm)
         bcs = list(self._problem.bcs or [])
         values = np.zeros(len(self.u.x.array))
         for bc in bcs:
@@ -136,8 +138,7 @@ class Lagrange(Discretisation):
     def _locate(self) -> None:
         space, size, fixed = self._space, self._size, self._fixed
         mesh, dimension = space.mesh, space.mesh.topology.dim
-        self._mass = assemble_matrix(self._mass_form)
-        self._mass.assemble()
+        self._mass = self._matrix(self._mass_form)
         self._integrals = self._mass.getRowSum().array.copy()
         # A vertex function of P2 has no positive integral, but its square has.
         volumes = self._mass.getDiagonal().array.copy()
@@ -185,8 +186,7 @@ class Lagrange(Discretisation):
         self.cloud_version += 1
 
     def _assemble(self) -> None:
-        A = assemble_matrix(self._problem.a)
-        A.assemble()
+        A = self._matrix(self._problem.a)
         rows, free = owned_rows(A), self.cloud.free
         self._require_finite(rows.data, "the assembled matrix of a")
         count, self.pieces = connected_pieces(A)
@@ -206,6 +206,16 @@ class Lagrange(Discretisation):
         self._lifting = (removed + sparse.csr_array(own, shape=rows.shape)).tocsr()
         self.A = A
         self.operator_version += 1
+
+    def _matrix(self, form: fem.Form) -> PETSc.Mat:
+        """The form's matrix, moved off the mesh's communicator so that it can be freed."""
+        assembled = assemble_matrix(form)
+        assembled.assemble()
+        if self.comm.size == 1:
+            return assembled
+        rows = owned_rows(assembled)
+        assembled.destroy()
+        return petsc_matrix(self.comm, rows, self._size)
 
     def _require_finite(self, values: np.ndarray, name: str) -> None:
         with raise_together(self.comm):

@@ -12,6 +12,7 @@ from scipy import sparse
 from torch import Tensor, nn
 
 from npsolver_fenics._collective import raise_together
+from npsolver_fenics._lifetimes import lasting_comm
 from npsolver_fenics.fv import PoissonProblem
 from npsolver_fenics.nn import DirectModel, load_model
 from npsolver_fenics.nn.devices import choose_device
@@ -289,7 +290,7 @@ def _with_ghosts(u: Tensor, space: fem.FunctionSpace) -> Tensor:
     copies = sparse.csr_array(
         (np.ones(size), numbers, np.arange(size + 1)), (size, index_map.size_global)
     )
-    scatter = LocalRows(space.mesh.comm, copies, owned)
+    scatter = LocalRows(lasting_comm(space.mesh.comm), copies, owned)
     return linear(
         lambda x: by_blocks(scatter.apply, x, size),
         lambda y: by_blocks(scatter.apply_transposed, y, owned),

@@ -141,8 +141,19 @@ def spare_communicators():
     return len(hoard)
 
 
+def frees_dropped_vectors(call, matrix):
+    """Whether `call` destroys a vector of the matrix that Python has dropped."""
+    dropped, witness = matrix.createVecs()
+    dropped.compose("witness", witness)
+    del dropped
+    call()
+    return witness.getRefCount() == 1
+
+
 def lifetimes(count):
     """Build, solve and drop problems: the second half may use up nothing that the first did not."""
+    problem = PoissonProblem(box(comm=WORLD, ghosts=True), 0.0, bcs=RAMP)
+    assert frees_dropped_vectors(problem.solve, problem.A)
     marks = []
     for _ in range(2):
         for _ in range(int(count) // 4):

@@ -1,5 +1,6 @@
 """Run by test_parallel.py under mpiexec: an assertion that fails on any rank ends them all."""
 
+import gc
 import warnings
 
 from mpi4py import MPI
@@ -8,6 +9,8 @@ import dolfinx
 import numpy as np
 import pytest
 import torch
+from fv.meshes import box
+from fv.on_ranks import frees_dropped_vectors, spare_communicators
 from small_problems import build, error_of, square
 
 import npsolver_fenics as nps
@@ -47,6 +50,7 @@ for degree, ghost_mode in ((0, modes.none), (1, modes.shared_facet), (2, modes.n
     case.k.interpolate(lambda x: np.where(np.abs(x[0] - 0.5) < 1 / 24, 0.01, 1.0))
     assert error_of(fast.predict, case.problem) < 0.02
     assert fast.sweeps > 0
+    assert frees_dropped_vectors(fast.predict, fast.basis)
 
 floating = build(0, square(32, comm), held=None)
 floating.f.interpolate(lambda x: np.cos(np.pi * x[0]))
@@ -60,6 +64,17 @@ for degree in (0, 1):
     fast = nps.Surrogate(tiny.problem, source=tiny.f if degree else None)
     fast(torch.tensor(tiny.f.x.array))
     assert error_of(fast.solve, tiny.problem) < 1e-8
+
+spare = []
+for _ in range(3):
+    for degree in (0, 1):
+        case = build(degree, box(comm=comm, ghosts=True))
+        fast = nps.Surrogate(case.problem, source=case.f if degree else None)
+        fast(torch.tensor(case.f.x.array))
+    gc.collect()
+    fast.solve()
+    spare.append(spare_communicators())
+assert spare[2] >= spare[1], f"dropped surrogates leak communicators: {spare}"
 
 if comm.allreduce(1) == comm.size and comm.rank == 0:
     print("all ranks agree")
