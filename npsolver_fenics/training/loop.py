@@ -189,6 +189,9 @@ class Training:
             yield self.model
             return
         distributed.init_process_group("nccl" if self.device.type == "cuda" else "gloo")
+        # The group must outlive the wrapper. Freed by the wrapper, it would join Gloo's threads
+        # while holding the GIL, which they need to drop their last tensors.
+        self._group = distributed.group.WORLD
         try:
             yield nn.parallel.DistributedDataParallel(self.model)
         finally:
