@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from npsolver_fenics._files import written_whole
+from npsolver_fenics._support.files import written_whole
 from npsolver_fenics.training import configure
 
 BASELINE = "ablation-k40"

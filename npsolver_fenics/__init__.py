@@ -7,8 +7,8 @@ does not pay for torch, nor ``npsolver --help`` for anything.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from npsolver_fenics._runtime import require_dolfinx
-from npsolver_fenics._torch_blas import protect_torch
+from npsolver_fenics._support.runtime import require_dolfinx
+from npsolver_fenics._support.torch_blas import protect_torch
 from npsolver_fenics.errors import AccuracyWarning, ConvergenceError
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import basix
 import dolfinx
 import numpy as np
 
-from npsolver_fenics._compat import cell_nodes
 from npsolver_fenics._conformity.search import Floats, Indices, Mask, candidates
+from npsolver_fenics._support.compat import cell_nodes
 
 _OF_THE_MESH, _OF_A_CELL = 1e-7, 1e-4  # a gap narrower than both these fractions is rounding
 

@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._lifetimes import free_dropped, lasting_comm
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.lifetimes import free_dropped, lasting_comm
 from npsolver_fenics.adapters.affine import probe_coefficient
 from npsolver_fenics.adapters.discretisation import CoefficientMap, Discretisation
 from npsolver_fenics.adapters.elements import Elements, Elimination, constrained_by, mass_matrix

@@ -8,8 +8,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._lifetimes import lasting_comm
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.lifetimes import lasting_comm
 from npsolver_fenics.adapters.elements import Elements, Elimination, constrained_by, mass_matrix
 from npsolver_fenics.adapters.suitability import (
     check_diffusion,

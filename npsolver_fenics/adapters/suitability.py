@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.fv.pieces import sum_by_piece
 from npsolver_fenics.linalg.rows import LocalRows, anywhere
 from npsolver_fenics.multilevel.equations import Equations

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy import sparse
 
-from npsolver_fenics._threads import in_shares
+from npsolver_fenics._support.threads import in_shares
 from npsolver_fenics.basis.aggregates import Aggregates
 from npsolver_fenics.basis.geometry import Geometry
 from npsolver_fenics.basis.partition_of_unity import PartitionOfUnity

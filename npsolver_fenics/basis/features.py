@@ -5,7 +5,7 @@ serves every size of domain, mesh and basis. Shipped weights depend on every num
 import numpy as np
 import torch
 
-from npsolver_fenics._threads import in_shares
+from npsolver_fenics._support.threads import in_shares
 from npsolver_fenics.basis.boundary import HORIZON, BoundaryView, Patches
 from npsolver_fenics.basis.partition_of_unity import PartitionOfUnity
 from npsolver_fenics.kernels.jit import kernel

@@ -11,7 +11,7 @@ from dolfinx.fem import petsc
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.assembled import Assembled, assign
 from npsolver_fenics.bench.cases import Workload

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.adapters import Problem
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.assembled import Assembled, assign

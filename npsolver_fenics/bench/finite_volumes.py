@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.assembled import assign
 from npsolver_fenics.bench.compare import Row

@@ -11,9 +11,9 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._compat import create_cell_partitioner
-from npsolver_fenics._files import written_whole
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.compat import create_cell_partitioner
+from npsolver_fenics._support.files import written_whole
 
 # gmsh 4.15 gives this many nodes at this mesh size.
 NODES, _SIZES = {2: 111_823, 3: 93_861}, {2: 0.00304, 3: 0.0198}

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from npsolver_fenics._options import options_set
+from npsolver_fenics._support.options import options_set
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.settings import Operator, Options
 

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.peers import Peer, PetscPeer, create_peer
 from npsolver_fenics.bench.settings import Operator, settings

@@ -16,7 +16,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.cli import bench_report, outputs
 from npsolver_fenics.cli.problem import add_problem_arguments, build_case, describes_problem
 from npsolver_fenics.cli.report import print_json, stdout_kept_clear

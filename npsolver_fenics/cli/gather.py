@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.compat import cell_nodes
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from xml.etree import ElementTree
 
 from mpi4py import MPI
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._files import check_writable, written_whole
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.files import check_writable, written_whole
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.cli.gather import GatheredMesh, gather
 from npsolver_fenics.cli.views import Layer, view_of
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import npsolver_fenics as nps
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.cli.expressions import Expression, Matrix, parse_expressions, values_at
 
 if TYPE_CHECKING:

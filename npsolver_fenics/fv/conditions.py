@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
-from npsolver_fenics._collective import raise_together
 from npsolver_fenics._conformity import warn_of_false_boundaries
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.fv.geometry import (
     Floats,
     Indices,

@@ -25,7 +25,7 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
-from npsolver_fenics._compat import dimensions
+from npsolver_fenics._support.compat import dimensions
 from npsolver_fenics.fv.geometry import Floats
 from npsolver_fenics.fv.layout import Layout
 

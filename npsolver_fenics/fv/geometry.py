@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
-from npsolver_fenics._compat import cell_nodes, coordinate_map
+from npsolver_fenics._support.compat import cell_nodes, coordinate_map
 
 type Floats = NDArray[np.float64]
 type Indices = NDArray[np.integer]

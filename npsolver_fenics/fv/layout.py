@@ -8,9 +8,9 @@ import scipy.sparse
 from dolfinx.mesh import CellType, Mesh
 from petsc4py import PETSc
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._compat import cell_nodes
-from npsolver_fenics._lifetimes import lasting_comm
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.compat import cell_nodes
+from npsolver_fenics._support.lifetimes import lasting_comm
 from npsolver_fenics.fv.geometry import (
     Floats,
     Indices,

@@ -23,7 +23,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.linalg import helmert
 
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.fv.geometry import CellGeometry, Floats, Indices, facet_geometry
 
 _SKEWED = 10.0  # 1/cos² of 72°

@@ -17,7 +17,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import bsr_array, coo_array
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.fv.conditions import Boundary, BoundaryKind
 from npsolver_fenics.fv.forms import InteriorForms
 from npsolver_fenics.fv.geometry import CellGeometry, Floats, Indices, describe_point

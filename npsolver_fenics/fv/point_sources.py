@@ -14,8 +14,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
 from scipy.spatial import KDTree
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.fv.geometry import CellGeometry, Floats, Indices, describe_point
 
 # Distances relative to a cell's radius. A curved surface passes its flat cells at a distance.

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.fv.bounds import warn_if_out_of_bounds
 from npsolver_fenics.fv.conditions import Condition, Dirichlet, Neumann, Robin, Where
 from npsolver_fenics.fv.geometry import Floats

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.fv.geometry import CellGeometry, Floats, cell_geometry, facet_geometry
 from npsolver_fenics.fv.layout import Layout, check_mesh
 from npsolver_fenics.fv.pieces import label_pieces, sum_by_piece

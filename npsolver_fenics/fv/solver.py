@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from npsolver_fenics._options import options_set
+from npsolver_fenics._support.options import options_set
 from npsolver_fenics.errors import ConvergenceError
 from npsolver_fenics.fv.equations import Equations
 from npsolver_fenics.fv.geometry import Floats

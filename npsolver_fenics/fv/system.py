@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._lifetimes import free_dropped
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.lifetimes import free_dropped
 from npsolver_fenics.errors import warn_of_accuracy
 from npsolver_fenics.fv.conditions import Boundary, BoundaryKind, Condition
 from npsolver_fenics.fv.geometry import Floats, cell_geometry, describe_point

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from ufl.algorithms.analysis import extract_arguments, extract_coefficients, extract_constants
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.fv.geometry import (
     Floats,
     Indices,

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from npsolver_fenics._collective import raise_together
 from npsolver_fenics._conformity import find_contacts
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.mesh._arrays import CleanMesh, Points, RawMesh
 from npsolver_fenics.mesh._clean import clean
 from npsolver_fenics.mesh._formats import gmsh, meshio

@@ -13,9 +13,9 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._compat import create_cell_partitioner
 from npsolver_fenics._conformity import record_reading
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.compat import create_cell_partitioner
 from npsolver_fenics.mesh._arrays import SHAPES, CleanMesh, Groups, Indices, Label
 from npsolver_fenics.mesh._limits import check_cells
 from npsolver_fenics.mesh._refine import refine

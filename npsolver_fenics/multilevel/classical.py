@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from npsolver_fenics._options import options_set
+from npsolver_fenics._support.options import options_set
 from npsolver_fenics.multilevel.equations import Equations
 from npsolver_fenics.multilevel.krylov import Quality
 

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from npsolver_fenics._files import written_whole
+from npsolver_fenics._support.files import written_whole
 from npsolver_fenics.nn.direct import DirectConfig, DirectModel
 from npsolver_fenics.nn.galerkin import ContrastConfig, ContrastModel, GalerkinConfig, GalerkinModel
 

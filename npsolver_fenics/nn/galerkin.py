@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from npsolver_fenics._threads import in_parallel
+from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.nn.transolver import BackboneConfig, BATransolver, Reduce
 
 SCALARS, VECTORS, PATCH_FEATURES = 57, 12, 4

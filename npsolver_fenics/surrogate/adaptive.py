@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from npsolver_fenics._threads import in_parallel
+from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.adapters.discretisation import Discretisation
 from npsolver_fenics.basis.aggregates import Aggregates
 from npsolver_fenics.basis.jumps import cut_at_jumps

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.adapters import Problem
 from npsolver_fenics.adapters.discretisation import Discretisation
 from npsolver_fenics.adapters.forms import global_numbers

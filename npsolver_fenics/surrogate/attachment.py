@@ -10,9 +10,9 @@ from dolfinx import fem
 from petsc4py import PETSc
 from torch import nn
 
-from npsolver_fenics._collective import raise_together
-from npsolver_fenics._lifetimes import free_dropped
-from npsolver_fenics._threads import within_thread_count
+from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.lifetimes import free_dropped
+from npsolver_fenics._support.threads import within_thread_count
 from npsolver_fenics.adapters.matrix import UserMatrix
 from npsolver_fenics.linalg.bridge import read_only_view, writable_view
 from npsolver_fenics.linalg.rows import LocalRows

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from npsolver_fenics._threads import in_parallel
+from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.multilevel.backend import Backend, Block
 
 type Rows = Callable[[Tensor], Tensor]

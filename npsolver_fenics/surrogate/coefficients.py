@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from npsolver_fenics._threads import in_parallel
+from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.adapters.discretisation import CoefficientMap
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import LocalRows, selection

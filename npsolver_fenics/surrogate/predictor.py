@@ -2,7 +2,7 @@
 
 import torch
 
-from npsolver_fenics._threads import within_thread_count
+from npsolver_fenics._support.threads import within_thread_count
 from npsolver_fenics.adapters.discretisation import Discretisation
 from npsolver_fenics.multilevel.equations import Equations
 from npsolver_fenics.multilevel.prolongator import Prolongator

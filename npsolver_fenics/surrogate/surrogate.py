@@ -10,7 +10,7 @@ from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
 from torch import Tensor, nn
 
-from npsolver_fenics._collective import raise_together
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.adapters import Problem, discretise
 from npsolver_fenics.fv import PoissonProblem
 from npsolver_fenics.nn import DirectModel

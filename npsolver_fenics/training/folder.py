@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from npsolver_fenics._files import written_whole
+from npsolver_fenics._support.files import written_whole
 from npsolver_fenics.nn.files import describe, read_tensors, rebuild_model, write_tensors
 from npsolver_fenics.training.config import TrainingConfig, configure
 

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from support import run_python
 
-from npsolver_fenics import _torch_blas
-from npsolver_fenics._runtime import require_dolfinx
+from npsolver_fenics._support import torch_blas
+from npsolver_fenics._support.runtime import require_dolfinx
 
 IMPORTS = {
     "torch": "import torch",
@@ -145,14 +145,14 @@ def test_only_a_torch_with_its_own_blas_is_repaired(tmp_path, monkeypatch, linke
     library.symlink_to(__file__) if linked else library.touch()
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("NPSOLVER_REPAIR_BLAS", switch)
-    finders = [f for f in sys.meta_path if not isinstance(f, _torch_blas._AfterTorch)]
+    finders = [f for f in sys.meta_path if not isinstance(f, torch_blas._AfterTorch)]
     monkeypatch.setattr(sys, "meta_path", finders.copy())
     monkeypatch.setitem(sys.modules, "torch", None)  # so that its present state comes back
     del sys.modules["torch"]
     calls = []
-    monkeypatch.setattr(_torch_blas, "_rebind", lambda: calls.append(1))
+    monkeypatch.setattr(torch_blas, "_rebind", lambda: calls.append(1))
 
-    _torch_blas.protect_torch()
+    torch_blas.protect_torch()
     assert not calls
     __import__("torch")
     assert len(calls) == repairs and sys.meta_path == finders

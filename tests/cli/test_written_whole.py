@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from npsolver_fenics._files import check_writable, written_whole
+from npsolver_fenics._support.files import check_writable, written_whole
 
 
 def contents(folder):

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import CellType, GhostMode, create_mesh, create_unit_cube, create_unit_square
 from scipy.spatial import Delaunay
 
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.mesh._tagged import cell_partitioner
 
 CELLS = ["triangle", "quadrilateral", "tetrahedron", "hexahedron"]

@@ -21,7 +21,7 @@ from pytest import approx
 
 import npsolver_fenics as nps
 from npsolver_fenics import AccuracyWarning, Dirichlet, Neumann, PoissonProblem, Robin
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.fv import solver
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")

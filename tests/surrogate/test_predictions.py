@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from small_problems import build, error_of, square, wavy
 
 import npsolver_fenics as nps
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.multilevel.compiled.transfer import CompiledCorrection
 from npsolver_fenics.nn.galerkin import GalerkinModel
 from npsolver_fenics.surrogate import relative_error

@@ -6,7 +6,7 @@ import torch
 from small_problems import build
 
 import npsolver_fenics as nps
-from npsolver_fenics._compat import cell_nodes
+from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.cli import main
 from npsolver_fenics.multilevel.smoother import smoothing_steps
 from npsolver_fenics.nn import load_model

@@ -1,0 +1,1 @@
+"""Small helpers that every layer may use: MPI errors, threads, files and versions."""
