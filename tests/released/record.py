@@ -1,4 +1,4 @@
-"""Record what a release promises: its interface, and two tiny runs that it began and finished.
+"""Record what a release promises: its interface, its weights' results, and tiny training runs.
 
 Run this once, with the release on the path. What it wrote is never written again.
 
@@ -18,15 +18,21 @@ from importlib import import_module
 from pathlib import Path
 
 import interface
+import numpy as np
+import results
 
 from npsolver_fenics import cli, nn, training
 from npsolver_fenics.nn.galerkin import GalerkinConfig, GalerkinModel
 
-PACKAGES = ["", ".bench", ".cli", ".fv", ".linalg", ".mesh", ".nn", ".surrogate", ".training"]
+PACKAGES = [
+    *["", ".bench", ".cli", ".control", ".fv", ".linalg", ".mesh", ".nn", ".surrogate"],
+    ".training",
+]
 PROTOCOLS = ("__call__", "__enter__", "__exit__")
 SIZES = {"width": 4, "blocks": 1, "heads": 2, "slices": 2, "boundary_slices": 2}
 RUNS = {
     "general": training.configure("general-2d", steps=6, geometries=1),
+    "contrast": training.configure("general-contrast-2d", steps=6, geometries=1),
     "direct": training.configure("small-direct", steps=6, geometries=2, resolution=8, **SIZES),
 }
 
@@ -60,6 +66,7 @@ def describe():
         "attributes": attributes,
         "options": options,
         "presets": {name: preset.settings() for name, preset in training.PRESETS.items()},
+        "weights": {name: results.checksum(nn.load_model(name)) for name in nn.shipped_models()},
     }
 
 
@@ -71,13 +78,13 @@ def members(kind, instance):
 
 
 class Interrupted:
-    """A task with a tiny network, and a Ctrl-C after three steps."""
+    """A task with a Ctrl-C after three steps. With `shrink`, it has a tiny general network."""
 
-    def __init__(self, task, general):
-        self.task, self.general, self.calls = task, general, 0
+    def __init__(self, task, shrink):
+        self.task, self.shrink, self.calls = task, shrink, 0
 
     def build_model(self):
-        if self.general:
+        if self.shrink:
             return GalerkinModel(GalerkinConfig.sized(2, **SIZES))
         return self.task.build_model()
 
@@ -92,7 +99,9 @@ def train(config, out):
     """Keep the checkpoint from half way, and the weights that resuming it gave."""
     out.mkdir(parents=True)
     with tempfile.TemporaryDirectory() as folder:
-        task = Interrupted(training.Training(config, folder).task, config.general)
+        # A run that starts from shipped weights must have their size.
+        shrink = config.general and not config.init
+        task = Interrupted(training.Training(config, folder).task, shrink)
         run = training.Training(config, folder, task=task)
         with contextlib.suppress(KeyboardInterrupt):
             run.run()
@@ -115,3 +124,7 @@ if __name__ == "__main__":
     for name, config in RUNS.items():
         train(config, release / name)
     (release / "interface.json").write_text(one_entry_a_line(describe()))
+    sources = {name: name for name in nn.shipped_models()}
+    sources |= {name: release / name / "weights.safetensors" for name in RUNS}
+    found = {name: results.result(nn.load_model(source)) for name, source in sources.items()}
+    np.savez_compressed(release / "results.npz", **{k: np.float32(v) for k, v in found.items()})

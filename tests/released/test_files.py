@@ -1,4 +1,4 @@
-"""Files that release 0.1.0 wrote open whole. `record.py` made them."""
+"""Files that earlier releases wrote open whole. `record.py` made them."""
 
 import json
 import shutil
@@ -15,10 +15,12 @@ from npsolver_fenics.cli import main
 from npsolver_fenics.nn import load_model
 from npsolver_fenics.training import Training, configure
 
+RUNS = sorted(path.parent for path in Path(__file__).parent.glob("*/*/config.toml"))
 
-@pytest.fixture(params=["general", "direct"])
+
+@pytest.fixture(params=RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
 def run(request):
-    return Path(__file__).parent / "0.1.0" / request.param
+    return request.param
 
 
 def holds(whole, part):
