@@ -1,0 +1,137 @@
+"""The loops of smoothed aggregation (Vaněk, Mandel and Brezina, 1996), on CSR arrays.
+
+Columns from n on are ghosts. Aggregates never contain one, but smoothing reads their rows.
+"""
+
+import numpy as np
+
+from npsolver_fenics.kernels.jit import kernel
+
+# The length of a link that no path may take.
+BLOCKED = 255
+
+
+@kernel
+def link_lengths(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray,
+    included: np.ndarray, weak: float,
+) -> np.ndarray:  # fmt: skip
+    """The length of each link: 1, and 1 more for each halving of its strength under `weak`.
+
+    The strength is |aᵢⱼ| / max(aᵢᵢ, aⱼⱼ). Links to rows that are not `included` are blocked.
+    """
+    n, lengths = len(starts) - 1, np.empty(len(columns), np.uint8)
+    for i in range(n):
+        for entry in range(starts[i], starts[i + 1]):
+            j = columns[entry]
+            # The difference of two floats' bits is about 2⁵² times the logarithm of their ratio.
+            bound = np.float64(weak * max(diagonal[i], diagonal[j])).view(np.int64)
+            halvings = (bound - np.float64(abs(values[entry])).view(np.int64) + 2**51) >> 52
+            usable = (j < n) & included[j]
+            lengths[entry] = min(1 + max(halvings, 0), BLOCKED) if usable else BLOCKED
+    return lengths
+
+
+@kernel
+def ball_sizes(
+    starts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, centres: np.ndarray, reach: int
+) -> np.ndarray:
+    """(centres, reach) the number of rows at each distance from each of the centres."""
+    n, counts = len(starts) - 1, np.zeros((len(centres), reach), np.int64)
+    gaps, queue = np.full(n, reach, np.uint8), np.empty(reach * n + 1, np.uint32)
+    labels = np.empty(n, np.int32)
+    for number in range(len(centres)):
+        end = _flood(starts, columns, lengths, centres[number], 0, gaps, labels, queue)
+        for place in range(end):
+            if gaps[queue[place]] < reach:
+                counts[number, gaps[queue[place]]] += 1
+                gaps[queue[place]] = reach
+    return counts
+
+
+@kernel
+def aggregate(
+    starts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, order: np.ndarray, spacing: int
+) -> np.ndarray:
+    """Label each row with its nearest seed, or with -1 if no seed reaches it.
+
+    Each row of `order` in turn becomes a seed, unless an earlier one is nearer than `spacing`.
+    """
+    n, count = len(starts) - 1, 0
+    gaps, queue = np.full(n, spacing, np.uint8), np.empty(spacing * n + 1, np.uint32)
+    labels = np.full(n, -1, np.int32)
+    for seed in order:
+        if gaps[seed] == spacing:
+            _flood(starts, columns, lengths, seed, count, gaps, labels, queue)
+            count += 1
+    return labels
+
+
+@kernel
+def _flood(
+    starts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, seed: int, label: int,
+    gaps: np.ndarray, labels: np.ndarray, queue: np.ndarray,
+) -> int:  # fmt: skip
+    """Give the label to the rows that are nearer to the seed than their gap; count the queue."""
+    queue[0], head, tail = seed, 0, 1
+    farthest = np.int64(gaps[seed]) - 1
+    gaps[seed], labels[seed] = 0, label
+    while head < tail:
+        i = queue[head]
+        head += 1
+        if gaps[i] >= farthest:
+            continue
+        for entry in range(starts[i], starts[i + 1]):
+            gap, j = np.int64(gaps[i]) + lengths[entry], columns[entry]
+            if gap <= farthest and gap < gaps[j]:
+                gaps[j], labels[j], queue[tail] = gap, label, j
+                tail += 1
+    return tail
+
+
+@kernel
+def smoothing_step(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray,
+    momentum: float, weight: float, negligible: float, modes: int,
+    now_starts: np.ndarray, now_modes: np.ndarray, now_values: np.ndarray,
+    old_starts: np.ndarray, old_modes: np.ndarray, old_values: np.ndarray,
+    new_starts: np.ndarray, new_modes: np.ndarray, new_values: np.ndarray,
+) -> bool:  # fmt: skip
+    """new = now + momentum (now − old) − weight D⁻¹ A now, for three sparse (rows, modes) matrices.
+
+    Entries under `negligible` are dropped, and their sum goes to the row's largest entry. Returns
+    whether the arrays of `new` had room.
+    """
+    sums, seen_by = np.zeros(modes, np.float64), np.zeros(modes, np.uint32)
+    found, end, one = np.empty(modes + 1, np.uint32), np.uint64(0), np.uint32(1)
+    new_starts[0] = 0
+    for i in range(len(starts) - 1):
+        factor, length, stamp = -weight / sizes[i], np.uint64(0), np.uint32(i + 1)
+        for entry in range(starts[i], starts[i + 1]):
+            j = columns[entry]
+            share = factor * values[entry] + (1 + momentum) * (j == i)
+            k, last = now_starts[j], now_starts[j + one]
+            # Written so that LLVM does not unroll so short a loop.
+            while k < last:
+                found[length] = mode = now_modes[k]
+                length += np.uint64(seen_by[mode] != stamp)
+                seen_by[mode] = stamp
+                sums[mode] += share * now_values[k]
+                k += one
+        for k in range(old_starts[i], old_starts[i + 1]):
+            found[length] = mode = old_modes[k]
+            length += np.uint64(seen_by[mode] != stamp)
+            sums[mode] -= momentum * old_values[k]
+        if end + length > len(new_modes):
+            return False
+        dropped, largest, size = 0.0, end, 0.0
+        for k in range(length):
+            value, sums[found[k]] = sums[found[k]], 0.0
+            new_modes[end], new_values[end] = found[k], value
+            largest, size = (end, abs(value)) if abs(value) > size else (largest, size)
+            dropped += value * (abs(value) <= negligible)
+            end += np.uint64(abs(value) > negligible)
+        if size > negligible:
+            new_values[largest] += dropped
+        new_starts[i + 1] = end
+    return True
