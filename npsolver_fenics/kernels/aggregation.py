@@ -12,6 +12,24 @@ BLOCKED = 255
 
 
 @kernel
+def row_statistics(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(4, n) each row's diagonal entry, its sum, and the sums of its magnitudes off and with it."""
+    found = np.empty((4, len(starts) - 1))
+    for i in range(len(starts) - 1):
+        own = total = others = 0.0
+        entry, end = starts[i], starts[i + 1]
+        # Written so that LLVM does not unroll so short a loop.
+        while entry < end:
+            value = values[entry]
+            own += value if columns[entry] == i else 0.0
+            others += 0.0 if columns[entry] == i else abs(value)
+            total += value
+            entry += np.uint32(1)
+        found[0, i], found[1, i], found[2, i], found[3, i] = own, total, others, others + abs(own)
+    return found
+
+
+@kernel
 def link_lengths(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray,
     included: np.ndarray, weak: float,
@@ -34,18 +52,23 @@ def link_lengths(
 
 @kernel
 def ball_sizes(
-    starts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, centres: np.ndarray, reach: int
-) -> np.ndarray:
-    """(centres, reach) the number of rows at each distance from each of the centres."""
+    starts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, centres: np.ndarray,
+    reach: int, enough: int,
+) -> np.ndarray:  # fmt: skip
+    """(centres, reach) the number of rows at each distance from each centre, until `enough`."""
     n, counts = len(starts) - 1, np.zeros((len(centres), reach), np.int64)
     gaps, queue = np.full(n, reach, np.uint8), np.empty(reach * n + 1, np.uint32)
     labels = np.empty(n, np.int32)
     for number in range(len(centres)):
-        end = _flood(starts, columns, lengths, centres[number], 0, gaps, labels, queue)
-        for place in range(end):
-            if gaps[queue[place]] < reach:
-                counts[number, gaps[queue[place]]] += 1
+        for farthest in range(reach):
+            end = _flood(
+                starts, columns, lengths, centres[number], 0, farthest, gaps, labels, queue
+            )
+            for place in range(end):
+                counts[number, farthest] += gaps[queue[place]] == farthest
                 gaps[queue[place]] = reach
+            if counts[number].sum() > enough:
+                break
     return counts
 
 
@@ -62,7 +85,7 @@ def aggregate(
     labels = np.full(n, -1, np.int32)
     for seed in order:
         if gaps[seed] == spacing:
-            _flood(starts, columns, lengths, seed, count, gaps, labels, queue)
+            _flood(starts, columns, lengths, seed, count, spacing - 1, gaps, labels, queue)
             count += 1
     return labels
 
@@ -70,11 +93,13 @@ def aggregate(
 @kernel
 def _flood(
     starts: np.ndarray, columns: np.ndarray, lengths: np.ndarray, seed: int, label: int,
-    gaps: np.ndarray, labels: np.ndarray, queue: np.ndarray,
+    farthest: int, gaps: np.ndarray, labels: np.ndarray, queue: np.ndarray,
 ) -> int:  # fmt: skip
-    """Give the label to the rows that are nearer to the seed than their gap; count the queue."""
+    """Label the rows within `farthest` of the seed to which it is the nearest so far.
+
+    Returns how many rows it has put into the `queue`.
+    """
     queue[0], head, tail = seed, 0, 1
-    farthest = np.int64(gaps[seed]) - 1
     gaps[seed], labels[seed] = 0, label
     while head < tail:
         i = queue[head]

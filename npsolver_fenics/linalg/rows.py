@@ -125,6 +125,21 @@ class LocalRows:
         self.halo.fill(values)
         return values
 
+    def with_ghost_rows(self, owned: sparse.csr_array) -> sparse.csr_array:
+        """`with_ghosts` for a sparse matrix that has a row for each owned column."""
+        if self.halo is None:
+            return owned
+        lengths = np.diff(owned.indptr).astype(np.int32)
+        widest = self.comm.allreduce(int(lengths.max(initial=1)), MPI.MAX)
+        filled, parts = np.arange(widest) < self.with_ghosts(lengths)[:, None], []
+        for values, dtype in ((owned.data, np.float64), (owned.indices, np.int32)):
+            padded = np.zeros(filled.shape, dtype)
+            padded[: self.size][filled[: self.size]] = values
+            self.halo.fill(padded)
+            parts.append(padded[filled].astype(values.dtype, copy=False))
+        starts = np.append(0, np.cumsum(filled.sum(axis=1))).astype(np.int32)
+        return sparse.csr_array((*parts, starts), (len(filled), owned.shape[1]))
+
     def to_owners(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `with_ghosts`. It overwrites `values`."""
         if self.halo is not None:

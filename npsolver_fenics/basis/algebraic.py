@@ -1,0 +1,142 @@
+"""The algebraic basis, which needs neither geometry nor a network.
+
+It is smoothed aggregation (Vaněk, Mandel and Brezina, 1996) with large aggregates. A weak link
+counts as long, so an aggregate stays within one material. Each aggregate's indicator then gets a
+few Chebyshev steps of the matrix, which round it off and bend it at walls and interfaces.
+"""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+from scipy import sparse
+
+from npsolver_fenics.kernels import aggregation
+from npsolver_fenics.kernels.jit import unsigned
+from npsolver_fenics.linalg.rows import LocalRows, joined
+from npsolver_fenics.multilevel.parameters import AGGREGATION
+from npsolver_fenics.multilevel.smoother import chebyshev_weights
+
+# The spacing is read from balls around so many rows of each rank, and is at most so many links.
+_SAMPLES, _WIDEST = 24, 12
+
+
+@dataclass(frozen=True)
+class SmoothedAggregates:
+    """Aggregates of a matrix's rows, and their smoothed indicators. No aggregate spans ranks.
+
+    Attributes:
+        rows, sizes: The matrix A that smooths, and D, the (n,) sums of its rows' magnitudes.
+        labels: (n,) the global number of each row's aggregate, or -1 for a row that needs none.
+        first, count: The number of this rank's first aggregate, and how many it has.
+        spacing, sweeps: The links from one seed to the next, and the smoothing steps.
+        weights: (n, modes) this rank's rows of the smoothed indicators.
+    """
+
+    rows: LocalRows
+    sizes: np.ndarray
+    labels: np.ndarray
+    first: int
+    count: int
+    spacing: int
+    sweeps: int
+    weights: sparse.csr_array
+
+    def smoothed(self, values: np.ndarray) -> np.ndarray:
+        """(n, c) values after the steps that the indicators have had. Collective."""
+        before = now = values
+        for momentum, weight in chebyshev_weights(self.sweeps):
+            step = (weight / self.sizes)[:, None] * self.rows.apply(now)
+            before, now = now, now + momentum * (now - before) - step
+        return now
+
+
+def smoothed_aggregates(
+    rows: LocalRows, modes: int | None = None, block_size: int = 1
+) -> SmoothedAggregates:
+    """The aggregates of a matrix with a positive diagonal, and their basis. Collective.
+
+    Args:
+        modes: Roughly how many aggregates to make. By default their size is fixed.
+        block_size: So many consecutive rows are the components of one node, between which the
+            matrix has no links. A node's aggregate j gives its components the modes
+            `block_size` · j, and the next ones.
+    """
+    comm = rows.comm
+    diagonal, sums, _, sizes = aggregation.row_statistics(*unsigned(rows.matrix), rows.matrix.data)
+    included = sums < AGGREGATION.anchored * sizes
+    if block_size == 1:
+        labels, spacing = _aggregates(comm, rows.matrix, diagonal, included, modes)
+    else:
+        nodes = _between_nodes(rows, block_size, included)
+        used = included.reshape(-1, block_size).any(axis=1)
+        labels, spacing = _aggregates(comm, nodes, nodes.diagonal(), used, modes)
+        labels = (block_size * labels[:, None] + np.arange(block_size, dtype=np.int32)).ravel()
+    count = int(labels.max(initial=-1)) + 1
+    counts = comm.allgather(count)
+    first, sizes = sum(counts[: comm.rank]), np.where(sizes > 0, sizes, 1.0)
+    labels = np.where(included, labels + first, -1).astype(np.int32)
+    sweeps = max(round(AGGREGATION.sweeps_per_link * spacing), 1)
+    weights = _smoothed_indicators(rows, sizes, labels, max(sum(counts), 1), sweeps)
+    return SmoothedAggregates(rows, sizes, labels, first, count, spacing, sweeps, weights)
+
+
+def _aggregates(
+    comm: MPI.Intracomm,
+    matrix: sparse.csr_array,
+    diagonal: np.ndarray,
+    included: np.ndarray,
+    modes: int | None,
+) -> tuple[np.ndarray, int]:
+    """(n,) labels that count from zero on each rank, and the spacing of their seeds."""
+    graph, order, ghosts = (
+        unsigned(matrix),
+        np.flatnonzero(included),
+        matrix.shape[1] - len(included),
+    )
+    lengths = aggregation.link_lengths(
+        *graph, matrix.data, np.pad(diagonal, (0, ghosts)), np.pad(included, (0, ghosts)),
+        AGGREGATION.weak,
+    )  # fmt: skip
+    ball, widest = float(AGGREGATION.ball), _WIDEST
+    if modes is not None:
+        ball, widest = AGGREGATION.ball_per_mode * comm.allreduce(len(order)) / modes, 100
+    centres = order[:: len(order) // _SAMPLES + 1]
+    counts = joined(comm, aggregation.ball_sizes(*graph, lengths, centres, widest, int(ball)))
+    # Walls and interfaces cut many balls short, so the larger ones tell the mesh's own growth.
+    growth = np.quantile(counts.cumsum(axis=1), 0.75, axis=0) if len(counts) else np.zeros(1)
+    spacing = max(int(np.argmax(growth >= min(ball, growth[-1]))) + 1, 2)
+    # Seeds that follow the mesh's numbering advance as a front, and so pack evenly.
+    return aggregation.aggregate(*graph, lengths, order, spacing), spacing
+
+
+def _between_nodes(rows: LocalRows, block_size: int, included: np.ndarray) -> sparse.csr_array:
+    """The sum of the components' matrices, over the `included` rows that this rank owns."""
+    n = len(included)
+    entries = 1.0 * included, np.arange(n) // block_size, np.arange(n + 1)
+    nodes = sparse.csr_array(entries, (n, n // block_size))
+    return (nodes.T @ rows.matrix[:, :n] @ nodes).tocsr()
+
+
+def _smoothed_indicators(
+    rows: LocalRows, sizes: np.ndarray, labels: np.ndarray, modes: int, sweeps: int
+) -> sparse.csr_array:
+    n, members = len(labels), labels[labels >= 0]
+    starts = np.append(0, np.cumsum(labels >= 0)).astype(np.int32)
+    before = now = sparse.csr_array((np.ones(len(members)), members, starts), (n, modes))
+    for number, (momentum, weight) in enumerate(chebyshev_weights(sweeps), 1):
+        # Later steps magnify what an earlier one has dropped.
+        negligible = AGGREGATION.negligible / (1 if number == sweeps else 10)
+        known, room = rows.with_ghost_rows(now), 4 * now.nnz + 1
+        while True:
+            new = np.empty(n + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+            if aggregation.smoothing_step(
+                *unsigned(rows.matrix), rows.matrix.data, sizes, momentum, weight, negligible,
+                modes, *unsigned(known), known.data, *unsigned(before), before.data, *new,
+            ):  # fmt: skip
+                break
+            room *= 4
+        starts, columns, end = new[0].view(np.int32), new[1].view(np.int32), new[0][-1]
+        before, now = now, sparse.csr_array((new[2][:end], columns[:end], starts), (n, modes))
+    return now
