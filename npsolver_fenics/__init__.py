@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from npsolver_fenics._support.runtime import require_dolfinx
+from npsolver_fenics._support.scratch import replace_unwritable_caches
 from npsolver_fenics._support.torch_blas import protect_torch
 from npsolver_fenics.errors import AccuracyWarning, ConvergenceError
 
@@ -43,6 +44,7 @@ _HOMES = {
     "read_mesh": "mesh",
 }
 
+replace_unwritable_caches()
 require_dolfinx()
 protect_torch()
 

@@ -1,14 +1,25 @@
 """Settings and small pieces that the compiled kernels share."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numba
 import numpy as np
 from scipy import sparse
 
+from npsolver_fenics.kernels.cache import KernelCache
+
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 # Entry points that nothing calls would only add to the time of compiling.
-kernel = numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
 inlined = numba.njit(forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def kernel(function: Callable) -> Any:
+    """Compile a function at its first call, and keep the result for later runs."""
+    compiled = numba.njit(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
+    compiled._cache = KernelCache(function)
+    return compiled
 
 
 @inlined

@@ -21,7 +21,7 @@ class _Progress(Listener):
         if not event.data["dispatcher"].py_func.__module__.startswith("npsolver_fenics."):
             return
         if time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
-            news = f"{self._count} done" if self._count else "later runs will reuse them"
+            news = f"{self._count} done" if self._count else "this takes some seconds"
             print(f"npsolver: compiling kernels; {news}", file=sys.stderr, flush=True)
             self._last_line = time.monotonic()
         self._count += 1
