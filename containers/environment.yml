@@ -31,3 +31,4 @@ dependencies:
   - dolfinx_mpc
   - hypothesis>=6.100
   - pytest>=8
+  - pytest-xdist>=3.6

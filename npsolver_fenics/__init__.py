@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from npsolver_fenics.mesh import TaggedMesh, read_mesh
     from npsolver_fenics.surrogate import Surrogate, attach
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AccuracyWarning",
     "ConvergenceError",

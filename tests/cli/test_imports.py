@@ -1,6 +1,7 @@
 """What loads, and in which order, can only be seen in a fresh process."""
 
 import sys
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from itertools import permutations
 from types import SimpleNamespace
@@ -62,7 +63,7 @@ sys.path = [path for path in sys.path if not os.path.isdir(os.path.join(path, "d
 import npsolver_fenics
 """
     message = run_python("-S", "-c", script).stderr
-    assert "ImportError: npsolver-fenics needs DOLFINx 0.11" in message
+    assert "ImportError: npsolver-fenics needs DOLFINx 0.10 or later" in message
     assert all(way in message for way in ("docker", "conda", "spack", "[dolfinx]"))
 
 
@@ -95,11 +96,28 @@ def installed(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("metadata", [True, False])
-@pytest.mark.parametrize("version", ["0.9.0", "0.12.0.dev0", "0.100.0"])
-def test_another_version_is_refused_by_name(installed, version, metadata):
-    installed(version, metadata=metadata)
-    with pytest.raises(ImportError, match=f"0.11 or 0.10, but .* has version {version}"):
+def test_an_older_version_is_refused_by_name(installed, metadata):
+    installed("0.9.0", metadata=metadata)
+    with pytest.raises(ImportError, match=r"0.10 or later, but .* has version 0.9.0"):
         require_dolfinx()
+
+
+@pytest.mark.parametrize("metadata", [True, False])
+@pytest.mark.parametrize(
+    ("version", "count"),
+    [("0.10.0", 0), ("0.11.0.post0", 0), ("0.12.0.dev0", 1), ("0.100.0", 1), ("1.0.0", 1)],
+)
+def test_a_newer_version_than_the_tested_ones_gets_one_warning(installed, version, count, metadata):
+    installed(version, metadata=metadata)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        require_dolfinx()
+    assert [f"and this is {version}" in str(each.message) for each in caught] == [True] * count
+
+
+def test_ranks_show_that_warning_once_between_them(installed, tmp_path):
+    installed("0.12.0.dev0")
+    result = run_python("-c", "import npsolver_fenics", ranks=2, cwd=tmp_path)
+    assert result.returncode == 0 and result.stderr.count("this is 0.12.0.dev0") == 1
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ import pytest
 from packaging.requirements import Requirement
 from support import ROOT
 
+import npsolver_fenics
+
 # A conda client that notes its words, and makes an environment whose Python notes its own.
 CLIENT = """
 echo "${0##*/} $*" >>"$LOG"
@@ -119,10 +121,28 @@ def test_conda_installs_the_official_build_once_and_activates_it(
     assert create.startswith(f"{client} create") and create.endswith(f" {torch}")
     assert "--override-channels --channel conda-forge python=3.12 fenics-dolfinx=0.11" in create
     # The warm-up failed, and the command ran all the same.
-    assert warm_up == "python -P -m npsolver_fenics.surrogate.warm_up (active: yes)"
+    assert warm_up == "python -P -Wignore -m npsolver_fenics.surrogate.warm_up (active: yes)"
     assert command == "python -P -m npsolver_fenics demo (active: yes)"
     assert (result.returncode, result.stdout) == (0, "")
     assert call("demo")[1] == [command]
+
+
+def test_the_tests_run_side_by_side_unless_the_user_says_otherwise(program, call):
+    program("conda", CLIENT)
+    # pytest takes the last of two values.
+    assert re.search(r"pytest --numprocesses=auto .* -n 0 ", call("test", "-n", "0")[1][-1])
+
+
+@pytest.mark.parametrize(
+    ("version", "own"), [("0.9.0", False), ("0.10.0", True), ("0.12.0.dev0", True), ("1.0", True)]
+)
+def test_the_users_own_dolfinx_is_taken_unless_it_is_too_old(run, tmp_path, version, own):
+    (tmp_path / "dolfinx").mkdir()
+    (record := tmp_path / f"fenics_dolfinx-{version}.dist-info").mkdir()
+    (record / "METADATA").write_text(f"Version: {version}")
+    script = "import runpy; print(runpy.run_path('run')['has_dolfinx']())"
+    found = subprocess.check_output([sys.executable, "-S", "-c", script], cwd=tmp_path, text=True)
+    assert found.strip() == str(own)
 
 
 def test_a_new_list_updates_the_conda_environment(run, program, call):
@@ -207,3 +227,11 @@ def test_the_lists_of_dependencies_agree(run):
         assert re.search(rf"{needed.name}(-base)?{needed.specifier}\n", conda)
     names = {Requirement(needed).name for needed in project["dependencies"]}
     assert names - {"numpy"} == set(run.MODULES) - {"gmsh"}
+    for_tests = {run.DISTRIBUTIONS.get(name, name) for name in run.TEST_MODULES}
+    assert for_tests == {Requirement(needed).name for needed in extras["test"]}
+
+
+def test_the_version_numbers_agree():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert npsolver_fenics.__version__ == version
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
