@@ -19,10 +19,12 @@ jobs:
         run: docker build --file containers/Dockerfile --tag npsolver-fenics .
       - name: Run the demo
         run: docker run --rm npsolver-fenics
+      - name: Run the demo as a user who cannot write to the installation or a home folder
+        run: docker run --rm --user 65534 --workdir /tmp npsolver-fenics
       - name: Run the tests
         run: >-
           docker run --rm --shm-size 1g --workdir /opt/npsolver-fenics npsolver-fenics
-          python3 -m pytest
+          python3 -m pytest --numprocesses=auto --dist=worksteal
 
   checkout:
     name: From a fresh clone, with lint, types and the manual
