@@ -2,6 +2,7 @@
 
   npsolver control --plot control.png                 the paper's plate, one case
   npsolver control --cases 100                        the paper's test set
+  npsolver control --cases 100 --model direct-plate   the same through the paper's network
   npsolver control board.msh --source chip=40 --cool left --cool right --limit 80 --ambient 20
 
 Each cooled group is held at the ambient value plus an offset c. The loop minimises

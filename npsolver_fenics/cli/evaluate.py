@@ -2,11 +2,12 @@
 
   npsolver evaluate random-bc
   npsolver evaluate random-bc --model direct-random-bc
+  npsolver evaluate cube --model direct-cube --plot cube.png
   npsolver evaluate plate --model runs/plate/weights.safetensors --json
 
 Errors are means, in %, of |prediction - u| / |u| in the 2-norm over cell values,
 where u is the converged solution. Each model is shown beside its control: the
-same read-out with an untrained network.
+same method with an untrained network.
 """
 
 import argparse

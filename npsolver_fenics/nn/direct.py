@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from npsolver_fenics.nn.enrichment import enrich, enrichment_sizes
 from npsolver_fenics.nn.inputs import LAYOUTS, SIDE, DirectInputs
+from npsolver_fenics.nn.potentials import potential_sizes, potentials
 from npsolver_fenics.nn.transolver import BackboneConfig, BATransolver
 
 
@@ -19,15 +20,17 @@ class DirectConfig:
     that weight the source's features. A small network then learns in minutes. ``responses``
     adds to those outputs one field for each of the box's lowest modes: the response to that mode.
     Such a model also sees its data scaled to a peak of 1, so that their size does not matter.
+    ``potentials`` replaces the added features and terms by those of the empty box's potentials.
     """
 
     task: str
     backbone: BackboneConfig
     enriched: bool = False
     responses: bool = False
+    potentials: bool = False
 
     def __post_init__(self) -> None:
-        needed = _feature_counts(self.task, self.enriched, self.responses)
+        needed = _feature_counts(self.task, self.enriched, self.responses, self.potentials)
         backbone = self.backbone
         found = (backbone.interior_features, backbone.boundary_features, backbone.outputs)
         if found != needed:
@@ -38,11 +41,17 @@ class DirectConfig:
 
     @classmethod
     def sized(
-        cls, task: str, *, enriched: bool = False, responses: bool = False, **sizes: int
+        cls,
+        task: str,
+        *,
+        enriched: bool = False,
+        responses: bool = False,
+        potentials: bool = False,
+        **sizes: int,
     ) -> "DirectConfig":
         """The configuration with the given `BackboneConfig` sizes and the task's features."""
-        backbone = BackboneConfig(*_feature_counts(task, enriched, responses), **sizes)
-        return cls(task, backbone, enriched, responses)
+        backbone = BackboneConfig(*_feature_counts(task, enriched, responses, potentials), **sizes)
+        return cls(task, backbone, enriched, responses, potentials)
 
 
 class DirectModel(nn.Module):
@@ -60,6 +69,9 @@ class DirectModel(nn.Module):
                 if isinstance(layer, nn.Linear) and layer is not self.backbone.head:
                     gain = 0.5 if name.endswith(("to_output", "feed.2")) else 1.0
                     nn.init.normal_(layer.weight, std=gain / math.sqrt(layer.in_features))
+        if config.potentials:
+            # Untrained, the model is then its first-order guess, which makes that its control.
+            nn.init.zeros_(self.backbone.head.weight)
 
     def forward(self, inputs: DirectInputs) -> Tensor:
         """Return u, of shape (B, N). Differentiable in the sources and boundary values."""
@@ -74,6 +86,13 @@ class DirectModel(nn.Module):
 
     def _predict(self, inputs: DirectInputs) -> Tensor:
         layout = LAYOUTS[self.config.task]
+        if self.config.potentials:
+            seen = potentials(inputs, layout)
+            weights = self.backbone(
+                seen.interior, seen.boundary, inputs.volumes > 0, inputs.areas > 0
+            )
+            # The guess is some percent off, and so is the correction that outputs near 1 make.
+            return seen.size * (seen.guess + 0.05 * (weights * seen.terms).sum(2))
         forcing = -inputs.sources[..., None]  # The paper solves Δu = f.
         dirichlet = inputs.dirichlet[..., None]
         interior, boundary = [inputs.centroids, forcing], [inputs.face_centroids]
@@ -109,12 +128,19 @@ class DirectModel(nn.Module):
         return u if layout.boundary_values else u * torch.tanh(2 * added.dirichlet_distance)
 
 
-def _feature_counts(task: str, enriched: bool, responses: bool) -> tuple[int, int, int]:
+def _feature_counts(
+    task: str, enriched: bool, responses: bool, potentials: bool
+) -> tuple[int, int, int]:
     if task not in LAYOUTS:
         raise ValueError(f"unknown task {task!r}; the paper's tasks are {', '.join(LAYOUTS)}")
     if responses and not enriched:
         raise ValueError("responses are outputs of an enriched model: set enriched too")
-    d, types, values, coefficient, _ = LAYOUTS[task]
+    d, types, values, coefficient, _, held_sides = LAYOUTS[task]
+    if potentials:
+        if not (responses and held_sides):
+            tasks = ", ".join(name for name, layout in LAYOUTS.items() if layout.held_sides)
+            raise ValueError(f"potentials need responses, and one of the tasks {tasks}")
+        return potential_sizes(d)
     interior, boundary, terms, modes = enrichment_sizes(d) if enriched else (0, 0, 0, 0)
     outputs = 1 + terms + responses * modes
     return d + 1 + coefficient + interior, d + 2 * types + values + boundary, outputs

@@ -12,7 +12,8 @@ SIDE = 2 * math.pi
 class Layout(NamedTuple):
     """What the paper's network for one task is told, beside positions and the source.
 
-    It is not told the task's reaction, c = −ω².
+    It is not told the task's reaction, c = −ω². ``held_sides`` says for each axis whether the
+    low and the high side of the box are Dirichlet, if the task fixes that.
     """
 
     dimension: int = 2
@@ -20,17 +21,21 @@ class Layout(NamedTuple):
     boundary_values: bool = False
     coefficient: bool = False
     omega: float = 0.0
+    held_sides: tuple[tuple[bool, bool], ...] = ()
 
 
+_ALL_HELD = ((True, True),) * 2
 LAYOUTS = {
     "dirichlet": Layout(),
     "neumann": Layout(),
     "random-bc": Layout(boundary_types=True),
-    "cube": Layout(dimension=3, boundary_types=True),
-    "plate": Layout(boundary_types=True, boundary_values=True),
-    "variable-coefficient": Layout(coefficient=True),
-    "helmholtz": Layout(omega=1.0),
-    "helmholtz-indefinite": Layout(omega=2.0),
+    "cube": Layout(dimension=3, boundary_types=True, held_sides=((False, False),) * 3),
+    "plate": Layout(
+        boundary_types=True, boundary_values=True, held_sides=((False, False), (True, False))
+    ),
+    "variable-coefficient": Layout(coefficient=True, held_sides=_ALL_HELD),
+    "helmholtz": Layout(omega=1.0, held_sides=_ALL_HELD),
+    "helmholtz-indefinite": Layout(omega=2.0, held_sides=_ALL_HELD),
 }
 
 

@@ -44,7 +44,13 @@ class DirectMap:
         if boundary_values is not None:
             inputs = inputs._replace(values=boundary_values.to(weight))
         self._check_data(sources.detach(), inputs.values.detach(), inputs.dirichlet)
-        u = self._model(inputs).to(sources)
+        level = inputs.values.new_zeros(())
+        if self._model.config.potentials and LAYOUTS[self._task].boundary_values:
+            # A constant added to all Dirichlet values adds itself to u, so only their spread has
+            # to be like training's.
+            level = inputs.values.sum(1, True) / inputs.dirichlet.sum()
+            inputs = inputs._replace(values=inputs.values - level * inputs.dirichlet)
+        u = self._model(inputs).to(sources) + level.to(sources)
         # The cells are equal, so this is the volume-weighted mean.
         return u - u.mean(1, keepdim=True) if system.floating.any() else u
 
@@ -60,6 +66,9 @@ class DirectMap:
         balanced = self._task in ("neumann", "random-bc", "cube")
         if balanced and (sources.mean(1).abs() > 0.01 * sources.abs().amax(1)).any():
             self._warn("sources with a mean of zero")
+        if self._model.config.potentials:
+            for known in _unseen(self._task, self._system, sources, values[:, dirichlet[0] > 0]):
+                self._warn(known)
         if self._model.config.responses:
             return  # Such a model scales its data itself.
         if layout.omega:
@@ -135,3 +144,38 @@ def _unmet(task: str, system: FiniteVolumeSystem) -> Iterator[str]:
             yield "a box with a jagged lower edge"
     elif ((x - far / 2) * normals).sum(1).min() < 0.1 * SIDE - spacing:
         yield "a square with only its corners cut away"
+
+
+def _unseen(task: str, system: FiniteVolumeSystem, sources: Tensor, held: Tensor) -> Iterator[str]:
+    """What all training problems had and these have not, though the model can be applied to them.
+
+    ``held`` has the values on the Dirichlet faces. Lengths are compared to within a cell.
+    """
+    d = LAYOUTS[task].dimension
+    spacing, x = system.volumes[0] ** (1 / d), system.boundary.centroids[:, :d]
+    x = x[np.minimum(x, x.max(0) - x).min(1) > _SLACK]  # The faces that are off the box's sides.
+    if task in ("plate", "helmholtz") and (sources < 0).any():
+        yield "sources that are nowhere negative"
+    if task == "plate":
+        if (held.amax(1) - held.amin(1) > (10 + _SLACK) * sources.mean(1).abs().to(held)).any():
+            yield "boundary values that differ by at most 10 times the mean source"
+        sides = np.ptp(x, axis=0) if len(x) else np.zeros(2)
+        rectangle = np.allclose(
+            [sides.prod(), 2 * sides.sum()], [SIDE**2 - system.volumes.sum(), len(x) * spacing]
+        )
+        if not (rectangle and len(x) and (abs(sides - SIDE / 4) <= 0.15 * SIDE + spacing).all()):
+            yield "plates with one rectangular hole, whose sides are 10 to 40% of the plate's"
+    elif task == "cube":
+        radii = np.linalg.norm(x[:, :2] - x[:, :2].mean(0), axis=1)
+        drilled = np.ptp(radii) <= 1.5 * spacing and np.ptp(x[:, 2]) > SIDE - 1.5 * spacing
+        if not drilled or abs(radii.mean() - 0.1 * SIDE) > 0.05 * SIDE + spacing:
+            yield "cubes with one round hole along z, whose diameter is 10 to 30% of the side"
+    elif task == "variable-coefficient":
+        if np.ptp(system.coefficient) == 0:
+            yield "coefficients that vary; 'direct-dirichlet' serves k = 1"
+    else:
+        if ((sources != 0).sum(1) > 1).any():
+            yield "sources in one cell"
+        teeth = SIDE / 16 - abs(x[:, 0] % (SIDE / 8) - SIDE / 16)
+        if abs(x[:, 1] - teeth).max() > 1.5 * spacing or np.ptp(x[:, 0]) < SIDE * 7 / 8:
+            yield "a lower edge with eight right-angled teeth"

@@ -44,7 +44,10 @@ class TrainingConfig:
     slices: int = 64
     boundary_slices: int = 8
     responses: bool = False
+    potentials: bool = False
     coarse_share: float = 0.0
+    coarsening: int = 2
+    coarse_krylov_steps: int = 1
 
     def __post_init__(self) -> None:
         for key, kind in get_type_hints(type(self)).items():
@@ -112,6 +115,7 @@ _LEAST = {
 _PAPER_ONLY = (
     *("resolution", "batch", "supervision", "relative", "labels", "enriched"),
     *("width", "blocks", "heads", "slices", "boundary_slices", "responses", "coarse_share"),
+    *("potentials", "coarsening", "coarse_krylov_steps"),
 )
 
 
@@ -142,6 +146,9 @@ _SHIPPED_DIRECT = replace(
     responses=True,
     coarse_share=0.92,
 )
+_WITH_POTENTIALS = replace(
+    _SHIPPED_DIRECT, potentials=True, width=48, heads=3, batch=4, coarse_krylov_steps=20
+)
 
 PRESETS = {
     "general-2d": TrainingConfig("general-2d", 20_000, krylov_steps=30, geometries=1000),
@@ -157,6 +164,30 @@ PRESETS = {
     "direct-dirichlet": replace(_SHIPPED_DIRECT, task="dirichlet", steps=12_000),
     "direct-neumann": replace(_SHIPPED_DIRECT, task="neumann", steps=10_000),
     "direct-random-bc": replace(_SHIPPED_DIRECT, task="random-bc", steps=10_000),
+    "direct-plate": replace(
+        _WITH_POTENTIALS, task="plate", steps=11_000, resolution=128, coarsening=3, krylov_steps=80
+    ),
+    "direct-cube": replace(
+        _WITH_POTENTIALS,
+        task="cube",
+        steps=1200,
+        resolution=24,
+        batch=1,
+        geometries=100,
+        coarse_share=0.0,
+    ),
+    "direct-variable-coefficient": replace(
+        _WITH_POTENTIALS, task="variable-coefficient", steps=6000, resolution=64
+    ),
+    "direct-helmholtz": replace(
+        _WITH_POTENTIALS,
+        task="helmholtz",
+        steps=2500,
+        resolution=128,
+        krylov_steps=40,
+        geometries=1,
+        coarse_share=0.7,
+    ),
     "dirichlet": _paper("dirichlet", 40_000, 1e-3),
     "neumann": _paper("neumann", 60_000, 5e-4),
     "random-bc": _paper("random-bc", 100_000, 5e-4),

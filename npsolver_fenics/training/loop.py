@@ -72,7 +72,8 @@ class Training:
         self.task = self._coarse_task = task or _build_task(config, self.device)
         if config.coarse_share and task is None:
             # Most of the map can be learnt cheaply; finer grids then remove the coarse ones' bias.
-            coarse = replace(config, resolution=max(8, config.resolution // 2), krylov_steps=1)
+            resolution = max(8, config.resolution // config.coarsening)
+            coarse = replace(config, resolution=resolution, krylov_steps=config.coarse_krylov_steps)
             self._coarse_task = _build_task(coarse, self.device)
         if state is None:
             note = f"  # under torchrun, on {self.processes} processes" * (self.processes > 1)

@@ -80,7 +80,7 @@ def test_training_poses_the_problem_that_the_reference_solves(task):
     family, rng = families.TASKS[task], np.random.default_rng(1)
     grid = next(iter(family.domains.values()))(rng, 8 if task == "cube" else 16)
     omega = {"helmholtz": 1, "helmholtz-indefinite": 2}.get(task, 0)
-    geometry = Geometry(grid, omega, family.variable_coefficient)
+    geometry = Geometry(grid, omega)
     for draw in [family.draw(rng, grid), family.draw(rng, grid)]:
         sample, case = geometry.sample(draw), Case(grid, [draw], omega, "")
         u = case.problem.solve().x.array
@@ -91,8 +91,8 @@ def test_training_poses_the_problem_that_the_reference_solves(task):
         torch.testing.assert_close(seen, direct_inputs(case.problem.system, seen.sources))
 
 
-@pytest.mark.parametrize(("task", "most"), [("random-bc", 0), ("variable-coefficient", 2)])
-def test_stored_geometries_do_not_use_up_communicators(task, most, monkeypatch):
+@pytest.mark.parametrize("task", ["random-bc", "variable-coefficient"])
+def test_stored_geometries_do_not_use_up_communicators(task, monkeypatch):
     meshes, build = weakref.WeakSet(), grids.mesh.create_mesh
 
     def recorded(*arguments):
@@ -100,12 +100,11 @@ def test_stored_geometries_do_not_use_up_communicators(task, most, monkeypatch):
         return made
 
     monkeypatch.setattr(grids.mesh, "create_mesh", recorded)
-    monkeypatch.setattr("npsolver_fenics.training.paper.task._MOST_KEPT_MESHES", 2)
     stored = DirectTask(configure(task, resolution=8), CPU)
     for seed in range(5):
         stored.draw(np.random.default_rng(seed))
     gc.collect()
-    assert len(meshes) == most
+    assert len(meshes) == 0
 
 
 def test_each_loss_has_its_value_and_gradient():

@@ -19,8 +19,6 @@ from npsolver_fenics.training.paper.families import TASKS, Draw
 from npsolver_fenics.training.paper.grids import Grid
 from npsolver_fenics.training.paper.losses import defect
 
-_MOST_KEPT_MESHES = 100
-
 
 class Sample(NamedTuple):
     """One drawn problem: what the network sees, and the system that judges its answer."""
@@ -34,48 +32,44 @@ class Sample(NamedTuple):
 class Geometry:
     """A grid's two-point operator, assembled once with every patch Dirichlet.
 
-    Insulating a patch only takes its faces' terms off the diagonal, so new boundary conditions
-    need no new assembly.
+    Insulating a patch only takes its faces' terms off the diagonal, and a coefficient only scales
+    each face's term, so a draw needs no new assembly.
     """
 
-    def __init__(self, grid: Grid, omega: float, variable_coefficient: bool = False) -> None:
+    def __init__(self, grid: Grid, omega: float) -> None:
         # A mesh holds several of MPI's two thousand communicators, so it is not kept.
         self.grid = copy.copy(grid)
         del self.grid.mesh
         patches = grid.exterior_facets()[1].max() + 1
         blank = Draw(np.zeros(len(grid.indices)), None, np.ones(patches, bool), np.zeros(patches))
-        case = Case(grid, [blank], omega, "")
-        system, d = case.problem.system, len(grid.shape)
+        system, d = Case(grid, [blank], omega, "").problem.system, len(grid.shape)
         boundary = system.boundary
-        self._case = case if variable_coefficient else None
         self._patches, self._volumes = grid.patch(boundary.centroids), system.volumes
         self._faces = (boundary.centroids[:, :d], boundary.normals[:, :d], boundary.areas)
-        self._read_operator(case)
-
-    def sample(self, draw: Draw) -> Sample:
-        """The network's inputs and the linear system for a draw on this grid."""
-        if self._case is not None:
-            self._case.coefficient.x.array[:] = draw.coefficient
-            self._case.problem.system.update()
-            self._read_operator(self._case)
-        dirichlet, values = draw.dirichlet[self._patches], draw.values[self._patches]
-        A, pinned = self._T.copy(), self.grid.by_position[0]
-        A.data[self._diagonal] -= self._B @ (1.0 - dirichlet)
-        b = self._volumes * draw.source + self._B @ values
-        if not dirichlet.any():
-            A.data[A.indices == pinned] = A.data[A.indptr[pinned] : A.indptr[pinned + 1]] = 0
-            A.data[self._diagonal[pinned]], b[pinned] = 1, 0
-        coefficient = np.ones(len(b)) if draw.coefficient is None else draw.coefficient
-        cells = (self.grid.centroids, self._volumes, coefficient, draw.source)
-        return Sample((*cells, *self._faces, dirichlet, values), A, b, pinned)
-
-    def _read_operator(self, case: Case) -> None:
-        system = case.problem.system
         self._T, self._B = (
             scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], matrix.getSize())
             for matrix in (system.T, system.boundary_matrix)
         )
-        self._diagonal = np.flatnonzero(self._T.indices == self._T.tocoo().row)
+        self._rows = self._T.tocoo().row
+        self._diagonal = np.flatnonzero(self._T.indices == self._rows)
+
+    def sample(self, draw: Draw) -> Sample:
+        """The network's inputs and the linear system for a draw on this grid."""
+        dirichlet, values = draw.dirichlet[self._patches], draw.values[self._patches]
+        A, pinned = self._T.copy(), self.grid.by_position[0]
+        A.data[self._diagonal] -= self._B @ (1.0 - dirichlet)
+        coefficient = np.ones(A.shape[0]) if draw.coefficient is None else draw.coefficient
+        if draw.coefficient is not None:
+            # A boundary face takes its cell's k, and an inner one the harmonic mean of two.
+            sums = coefficient * A.sum(1)
+            A.data *= 2 / (1 / coefficient[self._rows] + 1 / coefficient[A.indices])
+            A.data[self._diagonal] += sums - A.sum(1)
+        b = self._volumes * draw.source + coefficient * (self._B @ values)
+        if not dirichlet.any():
+            A.data[A.indices == pinned] = A.data[A.indptr[pinned] : A.indptr[pinned + 1]] = 0
+            A.data[self._diagonal[pinned]], b[pinned] = 1, 0
+        cells = (self.grid.centroids, self._volumes, coefficient, draw.source)
+        return Sample((*cells, *self._faces, dirichlet, values), A, b, pinned)
 
 
 class DirectTask:
@@ -90,7 +84,8 @@ class DirectTask:
 
     def build_model(self) -> nn.Module:
         """A new `DirectModel`."""
-        keys = ("enriched", "responses", "width", "blocks", "heads", "slices", "boundary_slices")
+        features = ("enriched", "responses", "potentials")
+        keys = (*features, "width", "blocks", "heads", "slices", "boundary_slices")
         sizes = {key: getattr(self._config, key) for key in keys}
         return DirectModel(DirectConfig.sized(self._config.task, **sizes))
 
@@ -125,15 +120,11 @@ class DirectTask:
         return geometry.sample(self._family.draw(rng, geometry.grid))
 
     def _geometry(self, number: int) -> Geometry:
-        if number in self._geometries:
-            return self._geometries[number]
-        domain = next(iter(self._family.domains.values()))
-        grid = domain(self._stream(number), self._config.resolution)
-        keeps_mesh = self._family.variable_coefficient  # to assemble each new coefficient on
-        geometry = Geometry(grid, LAYOUTS[self._config.task].omega, keeps_mesh)
-        if not keeps_mesh or len(self._geometries) < _MOST_KEPT_MESHES:
-            self._geometries[number] = geometry
-        return geometry
+        if number not in self._geometries:
+            domain = next(iter(self._family.domains.values()))
+            grid = domain(self._stream(number), self._config.resolution)
+            self._geometries[number] = Geometry(grid, LAYOUTS[self._config.task].omega)
+        return self._geometries[number]
 
     def _stream(self, *key: int) -> np.random.Generator:
         return np.random.default_rng(np.random.SeedSequence(self._config.seed, spawn_key=key))
