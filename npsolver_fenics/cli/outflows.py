@@ -22,7 +22,7 @@ def settled_outflows(case: Case, fast: nps.Surrogate) -> tuple[dict[str, float],
     """
     problem = case.problem
     # With c < 0 a resonance can magnify what the balances lack, so only convergence will do.
-    bounded = problem.system.definite
+    bounded = problem.system.dissipative
     if bounded and _is_settled(case, outflows := case.outflows()):
         return outflows, "surrogate"
     kept = problem.u.x.array.copy()

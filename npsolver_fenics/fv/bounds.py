@@ -1,4 +1,4 @@
-"""Hold a solution against the maximum principle, which the cell-centred scheme can break."""
+"""Warn of a solution that breaks the maximum principle, or whose level rounding decides."""
 
 from mpi4py import MPI
 
@@ -11,6 +11,7 @@ from npsolver_fenics.fv.system import FiniteVolumeSystem
 
 _TOLERATED = 0.1  # of the range that u may have
 _ROUNDING = 1e-8
+_DOUBTFUL_LEVEL = 1e-4  # of the largest |u|
 
 
 def warn_if_out_of_bounds(system: FiniteVolumeSystem, u: Floats) -> None:
@@ -19,7 +20,7 @@ def warn_if_out_of_bounds(system: FiniteVolumeSystem, u: Floats) -> None:
     If c ≥ 0 and nothing heats, u lies below its highest Dirichlet or ambient value, or below zero
     where c pulls it there. If nothing cools, it likewise lies above the lowest.
     """
-    if not system.definite or system.floating.any():
+    if not system.dissipative or system.floating.any():
         return
     boundary = system.boundary
     held = boundary.kind != BoundaryKind.NEUMANN
@@ -38,4 +39,22 @@ def warn_if_out_of_bounds(system: FiniteVolumeSystem, u: Floats) -> None:
             f"u reaches {sign * reached[side]:.6g}, but with these data it cannot lie {word} "
             f"{sign * bounds[side] + 0.0:.6g}: the cells are too skewed or too coarse for the "
             "cell-centred scheme. Refine the mesh, or use scheme='mixed' (--scheme mixed)"
+        )
+
+
+def warn_if_level_is_lost(system: FiniteVolumeSystem, loads: Floats, u: Floats) -> None:
+    """Warn if the rounding of the `loads`, f V, shifts a weakly held piece visibly. Collective.
+
+    Its level is the net load over Σ (c V + h S), however nearly the loads cancel.
+    """
+    if not system.weak.any():
+        return
+    gross = system.piece_sums(np.abs(loads) + np.abs(system.boundary_load))[system.weak]
+    shift = np.finfo(float).eps * np.abs(gross / system.piece_sums(system.holds())[system.weak])
+    largest = system.comm.allreduce(float(np.abs(u).max(initial=0)), MPI.MAX)
+    if shift.max() > _DOUBTFUL_LEVEL * largest:
+        warn_of_accuracy(
+            f"the level of u may be off by {shift.max():.2g}: the reaction and Robin terms that "
+            "set it are so weak that the rounding of the sources counts. Differences of u are "
+            "not affected. Leave those terms out to get the solution of zero mean"
         )

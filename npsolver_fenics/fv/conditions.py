@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from npsolver_fenics._conformity import warn_of_false_boundaries
 from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics.errors import warn_of_accuracy
 from npsolver_fenics.fv.geometry import (
     Floats,
     Indices,
@@ -21,6 +22,7 @@ from npsolver_fenics.fv.geometry import (
     describe_point,
     facets_of_cells,
 )
+from npsolver_fenics.fv.markers import count_once, located, marked_sides, warn_of_interior_facets
 from npsolver_fenics.fv.sampling import warn_if_missed
 from npsolver_fenics.fv.values import Field, Sites, Value
 
@@ -71,6 +73,7 @@ class BoundaryKind(IntEnum):
 
 @dataclass(frozen=True)
 class _Patch:
+    condition: Condition
     name: str
     kind: BoundaryKind
     members: Indices  # positions among the exterior facets
@@ -93,15 +96,27 @@ class Boundary:
 
     def __init__(self, mesh: Mesh, bcs: Iterable[Condition]) -> None:
         self._mesh = mesh
-        self.geometry = geometry = boundary_geometry(mesh)
-        self.facets, self.cells, self.areas = geometry.facets, geometry.cells, geometry.areas
-        self.centroids, self.normals = geometry.centroids, geometry.normals
-        self.kind = np.zeros(len(self.facets), dtype=np.int8)
-        self.h, self.values = np.zeros(len(self.facets)), np.zeros(len(self.facets))
-        self._patches = [self._patch(bc, f"bcs[{i}]") for i, bc in enumerate(bcs)]
+        self._measure()
+        self._keep([self._patch(bc, *self._locate(bc, f"bcs[{i}]")) for i, bc in enumerate(bcs)])
         warn_of_false_boundaries(mesh, (self.facets[patch.members] for patch in self._patches))
-        self.value_fields = [patch.value for patch in self._patches]
-        self.h_fields = [patch.h for patch in self._patches if patch.h is not None]
+
+    def follow_mesh(self) -> None:
+        """Measure the facets and sample their data again, after the mesh has moved. Collective.
+
+        A condition stays on its facets, as a DOLFINx condition stays on its unknowns.
+        """
+        self._measure()
+        self._keep([self._patch(old.condition, old.name, old.members) for old in self._patches])
+        for patch in self._patches:
+            if callable(marker := patch.condition.where):
+                now = marked_sides(self._mesh, marker, self.cells, self.geometry.sides)
+                others = self._mesh.comm.allreduce(int(now.sum() - now[patch.members].sum()))
+                if others:
+                    warn_of_accuracy(
+                        f"the mesh has moved, and the marker of {patch.name} now holds on "
+                        f"{others} other boundary facets. The condition stays on the facets that "
+                        "it had: to choose them anew, build a new problem"
+                    )
 
     def gather(self) -> None:
         """Check the conditions' fields and copy them into `kind`, `h` and `values`."""
@@ -153,7 +168,7 @@ class Boundary:
         chosen = dolfinx.la.vector(mesh.topology.index_map(tdim - 1), 1, np.int32)
         if callable(where):
             for locate in (dolfinx.mesh.locate_entities_boundary, dolfinx.mesh.locate_entities):
-                chosen.array[_marked(mesh, locate, where, name)] = 1
+                chosen.array[located(mesh, locate, where, name)] = 1
                 if comm.allreduce(chosen.array.any(), MPI.LOR):
                     break
         else:
@@ -166,13 +181,29 @@ class Boundary:
         if not comm.allreduce(named.any(), MPI.LOR):
             raise ValueError(self._no_match(where, name))
         exterior = np.flatnonzero(named[self.facets])
+        if callable(where) and comm.allreduce(len(exterior)):
+            sides = self.cells[exterior], self.geometry.sides[exterior]
+            warn_of_interior_facets(mesh, where, name, *sides)
         named[self.facets] = False
         if not named.any():
             return exterior, np.empty(0, dtype=np.int32)
         mine = facets_of_cells(mesh)[: mesh.topology.index_map(tdim).size_local]
         return exterior, np.unique(mine[named[mine]])
 
-    def _patch(self, bc: Condition, name: str) -> _Patch:
+    def _measure(self) -> None:
+        self.geometry = geometry = boundary_geometry(self._mesh)
+        self.facets, self.cells, self.areas = geometry.facets, geometry.cells, geometry.areas
+        self.centroids, self.normals = geometry.centroids, geometry.normals
+        self.kind = np.zeros(len(self.facets), dtype=np.int8)
+        self.h, self.values = np.zeros(len(self.facets)), np.zeros(len(self.facets))
+
+    def _keep(self, patches: list[_Patch]) -> None:
+        self._patches = patches
+        self.value_fields = [patch.value for patch in patches]
+        self.h_fields = [patch.h for patch in patches if patch.h is not None]
+
+    def _locate(self, bc: Condition, name: str) -> tuple[str, Indices]:
+        """What messages call a condition, and the positions of its facets."""
         if not isinstance(bc, Dirichlet | Neumann | Robin):
             raise TypeError(
                 f"{name} must be a Dirichlet, Neumann or Robin of this package, "
@@ -180,11 +211,15 @@ class Boundary:
             )
         name = bc.name or f"{name} ({type(bc).__name__})"
         members, interior = self.select(bc.where, name)
-        with raise_together(self._mesh.comm):
-            if len(interior):
-                raise ValueError(
-                    f"{name} names interior facets, but a condition can only be set on the boundary"
-                )
+        if self._mesh.comm.allreduce(len(interior)):
+            count = count_once(self._mesh, interior)
+            raise ValueError(
+                f"{name} names interior facets, {count} in all, but a condition can only be set "
+                "on the boundary"
+            )
+        return name, members
+
+    def _patch(self, bc: Condition, name: str, members: Indices) -> _Patch:
         geometry = self.geometry
         sites = Sites(
             self._mesh,
@@ -196,13 +231,13 @@ class Boundary:
         )
         if isinstance(bc, Dirichlet):
             value = Field(f"the value of {name}", bc.value, sites)
-            return _Patch(name, BoundaryKind.DIRICHLET, members, value, None)
+            return _Patch(bc, name, BoundaryKind.DIRICHLET, members, value, None)
         if isinstance(bc, Neumann):
             flux = Field(f"the flux of {name}", bc.flux, sites)
-            return _Patch(name, BoundaryKind.NEUMANN, members, flux, None)
+            return _Patch(bc, name, BoundaryKind.NEUMANN, members, flux, None)
         ambient = Field(f"the ambient value of {name}", bc.ambient, sites)
         return _Patch(
-            name, BoundaryKind.ROBIN, members, ambient, Field(f"h of {name}", bc.h, sites)
+            bc, name, BoundaryKind.ROBIN, members, ambient, Field(f"h of {name}", bc.h, sites)
         )
 
     def _no_match(self, where: Where, name: str) -> str:
@@ -217,32 +252,6 @@ class Boundary:
             f"the {selector} of {name} matched no facets; the mesh reaches from "
             f"{describe_point(low)} to {describe_point(high)}"
         ) + (f". Facet groups: {groups}" if groups else "")
-
-
-def _marked(mesh: Mesh, locate: Callable, marker: Callable[[Floats], Any], name: str) -> Indices:
-    failures = []
-
-    def guarded(x: Floats) -> np.ndarray:
-        # DOLFINx may communicate after it calls the marker, so no rank can leave from here.
-        marks = np.zeros(x.shape[1], dtype=bool)
-        try:
-            if marks.size:
-                result = np.asarray(marker(np.array(x)))
-                if result.dtype != bool or result.shape not in ((), marks.shape):
-                    raise ValueError(
-                        f"the marker of {name} must return one bool for each column of x, "
-                        f"but returned {result.dtype} of shape {result.shape}"
-                    )
-                marks[:] = result
-        except Exception as error:
-            failures.append(error)
-        return marks
-
-    facets = locate(mesh, mesh.topology.dim - 1, guarded)
-    with raise_together(mesh.comm):
-        if failures:
-            raise failures[0]
-    return facets
 
 
 def _listed(where: Any, count: int, name: str) -> Indices:

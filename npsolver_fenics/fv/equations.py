@@ -43,6 +43,11 @@ class Equations(ABC):
     def __init__(self, system: FiniteVolumeSystem) -> None:
         self.system, self.floating = system, system.floating
 
+    @property
+    def weak(self) -> np.ndarray:
+        """Whether A is nearly singular on each piece, for a reaction or Robin term that is weak."""
+        return self.system.weak
+
     @abstractmethod
     def update(self, solve: Callable[[Floats], Floats]) -> None:
         """Follow the system's operator. `solve` takes a defect to a state, by the present A."""
@@ -76,23 +81,48 @@ class Equations(ABC):
 
         Solving for the rest keeps an offset such as 300 K from eating into the tolerance.
         """
-        if not self.system.definite:
+        if not (self.system.definite or self.weak.any()):
             return np.zeros(len(rhs)), rhs
         response = self.response()
-        totals = np.where(self.floating, np.inf, self._sums(response))
-        levels = (self._sums(rhs) / totals)[self.pieces]
+        split = ~self.floating & (self.weak | self.system.definite)
+        levels = (self._sums(rhs) / np.where(split, self._sums(response), np.inf))[self.pieces]
         return levels * self.constant, self.in_range(rhs - levels * response)
 
     def in_range(self, rhs: Floats) -> Floats:
-        """`rhs` without the imbalance that rounding leaves on floating pieces."""
-        if not self.floating.any():
+        """`rhs` without its imbalance on floating pieces, and on weak ones, whose level has it."""
+        loose = self.floating | self.weak
+        if not loose.any():
             return rhs
-        rates = self.floating * self._sums(rhs) / self._sums(self.weights)
-        return rhs - self.weights * rates[self.pieces]
+        weights = self.weights
+        if self.weak.any():
+            weights = np.where(self.weak[self.pieces], self.response(), weights)
+        rates = self._sums(rhs) / np.where(loose, self._sums(weights), np.inf)
+        return rhs - weights * rates[self.pieces]
 
-    def pinned(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """`matrix`, with one row of each floating piece tied to zero."""
-        return pin(matrix, self.T, self.pieces, self.floating)
+    def levelled(self, solution: Floats) -> Floats:
+        """The `solution` for a balanced right-hand side, shifted so that weak pieces lose nothing.
+
+        The losses are summed from the reaction and the boundary alone, which A has rounded away.
+        """
+        if not self.weak.any():
+            return solution
+        system, boundary = self.system, self.system.boundary
+        x, count = self.expand(solution, np.zeros(self.size)), len(system.volumes)
+        fluxes = self.fluxes(x, 0 * boundary.values)[boundary.cells, boundary.geometry.sides]
+        losses = system.volumes * system.reaction * x[:count]
+        losses += np.bincount(boundary.cells, fluxes, count)
+        levels = system.piece_sums(losses) / np.where(
+            self.weak, self._sums(self.response()), np.inf
+        )
+        return solution - levels[self.pieces] * self.constant
+
+    def matrices(self, exact: bool) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """The KSP's operator, and its preconditioner's matrix: made of A if `exact`, else of T.
+
+        Both have one row of each weak piece tied to zero, the second also of each floating one.
+        """
+        A = pin(self.A, self.T, self.pieces, self.weak)
+        return A, pin(self.A if exact else self.T, self.T, self.pieces, self.floating | self.weak)
 
     def _sums(self, values: Floats) -> Floats:
         count = len(self.floating)

@@ -170,6 +170,10 @@ class FacetEquations(Equations):
         pull = np.einsum("ci,ci->c", self._row, self._of_cells(solution, 0.0))
         return np.append(self._inverse * (defect[: self._count] + pull), solution)
 
+    @property
+    def weak(self) -> np.ndarray:
+        return self.system.weak & (not self._given_cells)
+
     def response(self) -> Floats:
         return self._response
 

@@ -23,9 +23,9 @@ class PoissonProblem:
     """−∇·(k∇u) + c u = f by finite volumes. Construction and all calls are collective.
 
     Each value is a number, a callable of `x` with shape (3, points), a `Constant`, a `Function` or
-    a UFL expression. A change to a `Constant` or `Function` takes effect at the next call; a
-    callable is evaluated only at construction. The PETSc objects live as long as anything refers
-    to them.
+    a UFL expression. A change to a `Constant`, a `Function` or the mesh's points takes effect at
+    the next call. A callable is evaluated at construction, and again only if the mesh has moved.
+    The PETSc objects live as long as anything refers to them; a move replaces `A` and `b`.
 
     Args:
         mesh: Of intervals, triangles, quadrilaterals, tetrahedra or hexahedra; ghosts are optional.
@@ -122,7 +122,7 @@ class PoissonProblem:
             AccuracyWarning: If `u` lies well outside the bounds that the data set.
         """
         system = self.system
-        system.update()
+        self._reference.update()
         owned = self._u.x.array[: len(system.volumes)]
         owned[:], self.residual = self._reference.solve(
             system.source, system.boundary.values, owned
@@ -146,7 +146,7 @@ class PoissonProblem:
             ConvergenceError: If the tolerance is not reached.
         """
         system = self.system
-        system.update()
+        self._reference.update()
         own = system.boundary.values
         with raise_together(system.comm):
             source = _checked("source", source, len(system.volumes))
@@ -164,7 +164,7 @@ class PoissonProblem:
         If `u` is what the last solve gave, the flow is refined beyond the digits that `u` holds.
         """
         system = self.system
-        system.update()
+        self._reference.update()
         u = self._u.x.array[: len(system.volumes)]
         return self._reference.outflow(u, Section(system, where))
 
@@ -174,7 +174,7 @@ class PoissonProblem:
         If c ≥ 0, no outflow of `u` is further than about this from the converged one.
         """
         system = self.system
-        system.update()
+        self._reference.update()
         return self._reference.imbalance(self._u.x.array[: len(system.volumes)])
 
 

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from npsolver_fenics.errors import ConvergenceError, warn_of_accuracy
+from npsolver_fenics.fv.bounds import warn_if_level_is_lost
 from npsolver_fenics.fv.equations import CellEquations, Equations
 from npsolver_fenics.fv.geometry import Floats
 from npsolver_fenics.fv.mixed import FacetEquations
@@ -30,10 +31,21 @@ class Reference:
     ) -> None:
         self._system, self._options, self._prefix = system, options, prefix
         self._last: tuple[Floats, Solution] | None = None
+        self._geometry_version = system.geometry_version
 
     @cached_property
     def solver(self) -> Solver:
         return Solver(self._equations, self._options, self._prefix)
+
+    def update(self) -> None:
+        """Follow the user's changes. After a move of the mesh, only the KSP is kept."""
+        self._system.update()
+        if self._geometry_version != self._system.geometry_version:
+            for name in ("_equations", "_for_given_cells"):
+                vars(self).pop(name, None)
+            if "solver" in vars(self):
+                self.solver.turn_to(self._equations)
+            self._last, self._geometry_version = None, self._system.geometry_version
 
     def solve(
         self, source: Floats, values: Floats, guess: Floats | None = None
@@ -64,6 +76,7 @@ class Reference:
                 self._warn_if_unbalanced(solution)
                 residual = solution.residual
         u = system.remove_means(solution.x[: len(loads)])
+        warn_if_level_is_lost(system, loads, u)
         self._last = u.copy(), solution
         return u, residual
 

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -21,6 +23,8 @@ _MARGINS = (0.3, 1e-2, 1e-4, 1e-6, 0.0)  # how far below the target each further
 _PREFIX = "npsolver_fv_"
 _MOST_CELLS_TO_FACTORISE = 30_000  # in a bulky solid; there multigrid catches up
 _HIGHEST_CONTRAST = 1e14
+# PETSc takes a pivot under 2e-14 for zero, whatever the units. Smaller diagonals are scaled up.
+_LEAST_DIAGONAL = 1e-4
 _HEADROOM, _MOST_HEADROOM = 100, 1600  # workspace beyond MUMPS's own estimate, in %
 
 
@@ -38,9 +42,14 @@ class Solver:
         self.ksp.setTolerances(rtol=1e-10, atol=0.0, max_it=1000)
         self._defaults: dict[str, Any] = {}
         self._built_for: tuple[int, bool] | None = None
-        self._headroom = _HEADROOM
+        self._headroom, self._gain = _HEADROOM, 1.0
         self._factorise = not self._system.cell_centred and _is_cheap_to_factorise(self._system)
         self._prepare()
+
+    def turn_to(self, equations: Equations) -> None:
+        """Solve other equations of the same system from now on, with the same KSP."""
+        self._equations, self._built_for = equations, None
+        self.ksp.reset()
 
     def solve(self, defect: Floats, guess: Floats | None = None) -> tuple[Floats, float]:
         """The state that makes up `defect`, and the relative residual ‖b − A x‖/‖b‖.
@@ -65,7 +74,7 @@ class Solver:
             if not self._fall_back(self.ksp.getConvergedReason()):
                 raise
             return self.solve(defect, guess)
-        return equations.expand(x + levels, defect), residual / (full or 1.0)
+        return equations.expand(equations.levelled(x) + levels, defect), residual / (full or 1.0)
 
     def correction(self, defect: Floats) -> Floats:
         """A change of state that makes up most of `defect`: one run of the KSP, not checked."""
@@ -73,7 +82,7 @@ class Solver:
         equations, ksp = self._equations, self.ksp
         levels, load = equations.split_levels(equations.condense(defect))
         step, rhs = equations.A.createVecs()
-        rhs.array[:] = load
+        rhs.array[:] = self._gain * load
         rtol, atol, _, _ = ksp.getTolerances()
         steps, reason = ksp.getIterationNumber(), ksp.getConvergedReason()
         try:
@@ -87,14 +96,18 @@ class Solver:
             ksp.setConvergedReason(reason)
         if outcome < 0 and self._fall_back(outcome):
             return self.correction(defect)
-        return equations.expand(levels + step.array_r, defect)
+        return equations.expand(levels + equations.levelled(step.array_r), defect)
 
     def _fall_back(self, reason: int) -> bool:
-        """After a failure with the mixed scheme's defaults, turn to surer ones if there are any.
+        """After a failure with the defaults, turn to surer ones if there are any.
 
-        Thin cells can defeat multigrid, and in parallel MUMPS can misjudge its workspace.
+        Thin cells or a negative reaction can defeat multigrid, and in parallel MUMPS can misjudge
+        its workspace.
         """
-        if self._system.cell_centred or self._options.keys() & {"pc_type", "ksp_max_it"}:
+        system = self._system
+        if self._options.keys() & {"pc_type", "ksp_max_it"}:
+            return False
+        if system.cell_centred and (system.dissipative or not system.definite or self._factorise):
             return False
         if not self._factorise:
             self._factorise = True
@@ -119,6 +132,7 @@ class Solver:
         rhs.array[:], step.array[:], x[:], steps = load, x, 0.0, 0
         try:
             for margin in _MARGINS:
+                rhs.scale(self._gain)
                 ksp.solve(rhs, step)
                 steps += ksp.getIterationNumber()
                 ksp.setIterationNumber(steps)
@@ -152,7 +166,7 @@ class Solver:
         methods = {self.ksp.getType(), self.ksp.getPC().getType()}
         if not symmetric and methods & {"cg", "cr", "minres", "cholesky"}:
             return "; A is not symmetric on this mesh, so use gmres or lu"
-        if not self._system.definite:
+        if not self._system.dissipative:
             return "; the negative reaction may be at a resonance"
         if (contrast := self._system.contrast()) > _HIGHEST_CONTRAST:
             return f"; k varies by a factor of {contrast:.2g}, and rounding allows about 1e14"
@@ -176,12 +190,15 @@ class Solver:
         if self._built_for != (equations.version, exact):
             if self._built_for is not None:
                 ksp.getPC().reset()
-            P = equations.pinned(equations.A if exact else equations.T)
+            A, P = equations.matrices(exact)
+            self._gain = _gain(P)
+            if self._gain != 1:
+                A, P = A * self._gain, P * self._gain
             factorised = ksp.getPC().getType() == "cholesky" and not system.cell_centred
             spd = system.definite and (system.cell_centred or equations.symmetric)
             if spd and not (exact or factorised):
                 P.setOption(PETSc.Mat.Option.SPD, True)  # spares multigrid some set-up
-            ksp.setOperators(equations.A, P)
+            ksp.setOperators(A, P)
             self._built_for = equations.version, exact
 
     def _norm(self, values: Floats) -> float:
@@ -201,6 +218,13 @@ class Solver:
                 raise
             cause = str(error).strip().splitlines()[-1].split("] ", 1)[-1]
             raise ValueError(f"PETSc failed with petsc_options={self._options}: {cause}") from error
+
+
+def _gain(matrix: PETSc.Mat) -> float:
+    """A power of two, so that it rounds nothing, which lifts a small diagonal to about one."""
+    sizes = np.abs(matrix.getDiagonal().array_r)
+    least = matrix.comm.tompi4py().allreduce(float(sizes[sizes > 0].min(initial=1)), MPI.MIN)
+    return 1.0 if least >= _LEAST_DIAGONAL else float(2 ** -np.floor(np.log2(least)))
 
 
 def _is_cheap_to_factorise(system: FiniteVolumeSystem) -> bool:

@@ -1,6 +1,7 @@
 """The linear system A u = b of a problem, kept in step with the user's data."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -9,9 +10,10 @@ from dolfinx.mesh import Mesh
 from petsc4py import PETSc
 
 from npsolver_fenics._support.collective import raise_together
-from npsolver_fenics._support.lifetimes import free_dropped
+from npsolver_fenics._support.lifetimes import free_dropped, lasting_comm
 from npsolver_fenics.errors import warn_of_accuracy
 from npsolver_fenics.fv.conditions import Boundary, BoundaryKind, Condition
+from npsolver_fenics.fv.definiteness import positive_witness
 from npsolver_fenics.fv.geometry import Floats, cell_geometry, describe_point
 from npsolver_fenics.fv.layout import Layout, check_mesh, multiply
 from npsolver_fenics.fv.operator import Operator
@@ -19,29 +21,34 @@ from npsolver_fenics.fv.pieces import pin, sum_by_piece
 from npsolver_fenics.fv.point_sources import PointSource, PointSources
 from npsolver_fenics.fv.quality import is_distorted
 from npsolver_fenics.fv.sampling import warn_if_missed
-from npsolver_fenics.fv.values import Coefficient, Field, Sites, Value
+from npsolver_fenics.fv.values import Coefficient, Field, Sites, Value, differ
 
 _TOLERATED_IMBALANCE = 0.01
 _LEAST_DIAGONAL = 0.1  # sound meshes keep over a third; wrong fields came with a negative one
+# Below this Biot number the solver finds a piece's level apart from the rest. Each round of that
+# gains the number, times the few hundred by which one cell holds less firmly than a whole side.
+_WEAK_HOLD = 1e-6
 _UNSAFE = (
     "on cells as thin or flat as these, with this k, the cell-centred scheme can converge to a "
     "wrong field; the mixed scheme is safe (scheme='mixed')"
 )
-_COEFFICIENT, _REACTION, _H, _BOUNDARY_VALUES, _SOURCE = (1 << bit for bit in range(5))
+_GEOMETRY, _COEFFICIENT, _REACTION, _H, _BOUNDARY_VALUES, _SOURCE = (1 << bit for bit in range(6))
+_ALL_DATA = _COEFFICIENT | _REACTION | _H | _BOUNDARY_VALUES | _SOURCE
 
 
 class FiniteVolumeSystem:
     """The finite-volume system of −∇·(k∇u) + c u = f. Building it is collective.
 
     Everything is in the order of the n owned entries of a DG0 function on the user's mesh. The
-    matrices, `b` and the arrays are for reading only, and `update` refills them in place.
+    matrices, `b` and the arrays are for reading only, and `update` refills them in place. Once the
+    mesh's points have moved, it replaces them instead.
 
     Attributes:
         scheme: "cell-centred" or "mixed": how the problem is solved. It never changes.
         cell_centred: Whether A u = b is the system that is solved. If not, `A`, `T`, `b` and the
             boundary terms only approximate the problem; `PoissonProblem.solve_for` solves it.
         anisotropic: Whether k is a tensor. `coefficient` is then its mean eigenvalue.
-        distorted: Whether the cell-centred scheme is unsafe on this mesh, for the first k.
+        distorted: Whether the cell-centred scheme is unsafe on this mesh, for its first k.
         conductivity: k itself: `coefficient`, or tensors of shape (n, gdim, gdim).
         A: The operator. Floating pieces leave it singular.
         T: Its symmetric two-point part, with reaction and Robin terms; `A` itself if the mesh is
@@ -54,7 +61,10 @@ class FiniteVolumeSystem:
         source: (n,) f, plus the power of a cell's point sources over its volume.
         pieces: (n,) the number of each cell's connected piece, across ranks.
         floating: (pieces,) whether a piece has no Dirichlet, Robin or reaction term.
-        definite: Whether c ≥ 0 on all ranks, so that T is positive semidefinite.
+        weak: (pieces,) whether a piece all but floats: its reaction and Robin terms are so small
+            beside conduction that the entries of A hold few of their digits, or none.
+        dissipative: Whether c ≥ 0 on all ranks.
+        geometry_version: Counts the moves of the mesh. Each raises the other two counts as well.
         operator_version: Counts the changes of `A` and `T`.
         boundary_version: Counts the changes of `boundary` or `boundary_load`.
     """
@@ -71,80 +81,60 @@ class FiniteVolumeSystem:
         scheme: str | None = None,
     ) -> None:
         check_mesh(mesh)
-        self.cells = cells = cell_geometry(mesh)
-        with raise_together(mesh.comm):
-            if cells.degenerate.any():
-                where = describe_point(cells.centroids[cells.degenerate.argmax()])
-                raise ValueError(f"the mesh has a degenerate cell, of zero size, at {where}")
-        self.mesh, self.layout = mesh, Layout(mesh)
-        self.comm = self.layout.comm
-        self.centroids, self.volumes = cells.centroids, cells.volumes
-        self.boundary = Boundary(mesh, bcs)
-
-        rows = np.arange(self.layout.count, dtype=np.int32)
-        sites = Sites(mesh, cells.centroids, cells.points, cells.weights, rows)
-        self._k = Field("the coefficient k", coefficient, sites, tensor=True)
-        self._c = Field("the reaction c", reaction, sites)
-        self._f = Field("the source", source, sites)
-        self.anisotropic = self._k.values.ndim > 1
-        self.coefficient = np.empty(len(rows)) if self.anisotropic else self._k.values
-        self.conductivity, self.reaction = self.coefficient, self._c.values
-        warn_if_missed(self._f, self.volumes)
-        given = [point_sources] if isinstance(point_sources, PointSource) else [*point_sources]
-        self._points = None
-        if self.comm.allreduce(len(given)):
-            self._points = PointSources(mesh, cells, given)
-        self.source = np.empty(len(rows)) if self._points else self._f.values
-        self._fields: list[tuple[int, Field | PointSources]] = [
-            *([(_SOURCE, self._points)] if self._points else []),
-            (_COEFFICIENT, self._k),
-            (_REACTION, self._c),
-            (_SOURCE, self._f),
-            *((_H, field) for field in self.boundary.h_fields),
-            *((_BOUNDARY_VALUES, field) for field in self.boundary.value_fields),
-        ]
-
-        self.operator = Operator(self.layout, cells, self.boundary)
-        self.A, self.T, self.boundary_matrix = self.operator.A, self.operator.T, self.operator.B
-        self.b = self.T.createVecLeft()
-        self.boundary_load = np.zeros(len(rows))
-        self.operator_version = self.boundary_version = 0
-        self._stale = _COEFFICIENT | _REACTION | _H | _BOUNDARY_VALUES | _SOURCE
-        self.update()
-        self.boundary.warn_of_missed_fluxes(1e-12 * self.b.norm(PETSc.NormType.N1))
-        self.distorted = self._is_overcorrected() or is_distorted(
-            mesh, self.layout, cells, self.coefficient
+        self.mesh, self.comm = mesh, lasting_comm(mesh.comm)
+        self._given = coefficient, reaction, source
+        self._given_points = (
+            [point_sources] if isinstance(point_sources, PointSource) else [*point_sources]
         )
+        self.geometry_version = self.operator_version = self.boundary_version = 0
+        self._witness: Floats | None = None
+        self._measure_cells()
+        self.boundary = Boundary(mesh, bcs)
+        self._discretise()
         self.scheme = _choose_scheme(scheme, self.anisotropic, self.distorted)
         self.cell_centred = self.scheme == "cell-centred"
 
     def update(self) -> None:
-        """Follow the Constants and Functions that have changed, and check them. Collective.
+        """Follow the mesh's points, Constants and Functions that have changed. Collective.
 
         After an error the work stays due, so the next call either does it or raises again.
         """
         free_dropped(self.comm)
+        if differ(self.mesh.geometry.x, self._nodes):
+            self._stale |= _GEOMETRY
         for flag, field in self._fields:
             if field.refresh():
                 self._stale |= flag
         if self.comm.size > 1:
             self._stale = self.comm.allreduce(self._stale, MPI.BOR)
-        if not self._stale:
-            return
-        with raise_together(self.comm):
-            self._check_data()
-        if self._stale & (_COEFFICIENT | _REACTION | _H):
-            self._assemble_operator()
-        if self._stale & (_COEFFICIENT | _H | _BOUNDARY_VALUES):
-            self.boundary_load[:] = multiply(self.boundary_matrix, self.boundary.values)
-            self.boundary_version += 1
-        self._stale = _SOURCE
-        with self.b as load:
-            np.multiply(self.volumes, self.source, out=load)
-            load += self.boundary_load
-            if self.floating.any():
-                load[:] = self.balance(load)
-        self._stale = 0
+        if self._stale & _GEOMETRY:
+            self._follow_mesh()
+        elif self._stale:
+            version = self.operator_version
+            self._refill()
+            if self.operator_version > version and self.cell_centred and self._is_overcorrected():
+                warn_of_accuracy(_UNSAFE)
+
+    @cached_property
+    def definite(self) -> bool:
+        """Whether the operator is positive definite, floating pieces apart. Collective.
+
+        With c < 0 anywhere this is measured on T. Where T only approximates the operator, it must
+        bear a negative reaction twice as strong, or more for a tensor k.
+        """
+        if self.dissipative:
+            return True
+        if (self.weak & (self.piece_sums(self.holds()) < 0)).any():
+            return False
+        margin = 1.0 if self.cell_centred and self.A is self.T else 2.0
+        ratio = (self.coefficient / self._least_conductivity()).max(initial=1)
+        margin *= self.comm.allreduce(float(ratio), MPI.MAX)
+        matrix, extra = self.T.copy(), self.T.createVecLeft()
+        extra.array[:] = (margin - 1) * self.volumes * np.minimum(self.reaction, 0)
+        matrix.setDiagonal(extra, PETSc.InsertMode.ADD_VALUES)
+        matrix = pin(matrix, self.T, self.pieces, self.floating | self.weak)
+        self._witness = positive_witness(matrix, self._witness)
+        return self._witness is not None
 
     def balance(self, loads: Floats) -> Floats:
         """Take a constant source out of each floating piece, so that its load sums to zero.
@@ -200,10 +190,94 @@ class FiniteVolumeSystem:
         """Sum (n,) or (n, batch) `values` over each piece. Collective."""
         return sum_by_piece(self.comm, self.pieces, len(self.floating), values)
 
+    def holds(self) -> Floats:
+        """c V + h S of each cell: what it loses to a rise of 1 everywhere, if no value is set."""
+        boundary = self.boundary
+        films = np.bincount(boundary.cells, boundary.h * boundary.areas, len(self.volumes))
+        return self.volumes * self.reaction + films
+
     def contrast(self) -> float:
         """The largest k over the smallest. Collective."""
         highest = self.comm.allreduce(float(self.coefficient.max(initial=0)), MPI.MAX)
         return highest / self.comm.allreduce(float(self.coefficient.min(initial=np.inf)), MPI.MIN)
+
+    def _follow_mesh(self) -> None:
+        """Discretise again on the mesh as it now lies. The scheme stays what it was."""
+        try:
+            check_mesh(self.mesh)
+            self.geometry_version += 1
+            self._measure_cells()
+            self.boundary.follow_mesh()
+            self._discretise()
+        except BaseException:
+            self._stale |= _GEOMETRY
+            raise
+        if self.cell_centred and self.distorted:
+            warn_of_accuracy(_UNSAFE)
+
+    def _measure_cells(self) -> None:
+        self._nodes = self.mesh.geometry.x.copy()
+        self.cells = cells = cell_geometry(self.mesh)
+        with raise_together(self.comm):
+            if cells.degenerate.any():
+                where = describe_point(cells.centroids[cells.degenerate.argmax()])
+                raise ValueError(f"the mesh has a degenerate cell, of zero size, at {where}")
+        self.layout = Layout(self.mesh)
+        self.centroids, self.volumes = cells.centroids, cells.volumes
+
+    def _discretise(self) -> None:
+        """Sample the data on the measured cells, and make the matrices and arrays."""
+        mesh, cells, count = self.mesh, self.cells, self.layout.count
+        coefficient, reaction, source = self._given
+        rows = np.arange(count, dtype=np.int32)
+        sites = Sites(mesh, cells.centroids, cells.points, cells.weights, rows)
+        self._k = Field("the coefficient k", coefficient, sites, tensor=True)
+        self._c = Field("the reaction c", reaction, sites)
+        self._f = Field("the source", source, sites)
+        self.anisotropic = self._k.values.ndim > 1
+        self.coefficient = np.empty(count) if self.anisotropic else self._k.values
+        self.conductivity, self.reaction = self.coefficient, self._c.values
+        warn_if_missed(self._f, self.volumes)
+        self._points = None
+        if self.comm.allreduce(len(self._given_points)):
+            self._points = PointSources(mesh, cells, self._given_points)
+        self.source = np.empty(count) if self._points else self._f.values
+        self._fields: list[tuple[int, Field | PointSources]] = [
+            *([(_SOURCE, self._points)] if self._points else []),
+            (_COEFFICIENT, self._k),
+            (_REACTION, self._c),
+            (_SOURCE, self._f),
+            *((_H, field) for field in self.boundary.h_fields),
+            *((_BOUNDARY_VALUES, field) for field in self.boundary.value_fields),
+        ]
+
+        self.operator = Operator(self.layout, cells, self.boundary)
+        self.A, self.T, self.boundary_matrix = self.operator.A, self.operator.T, self.operator.B
+        self.b = self.T.createVecLeft()
+        self.boundary_load = np.zeros(count)
+        self._stale = _GEOMETRY | _ALL_DATA
+        self._refill()
+        self.boundary.warn_of_missed_fluxes(1e-12 * self.b.norm(PETSc.NormType.N1))
+        self.distorted = self._is_overcorrected() or is_distorted(
+            mesh, self.layout, cells, self.coefficient
+        )
+
+    def _refill(self) -> None:
+        """Check the stale data, and bring what depends on them up to date."""
+        with raise_together(self.comm):
+            self._check_data()
+        if self._stale & (_COEFFICIENT | _REACTION | _H):
+            self._assemble_operator()
+        if self._stale & (_COEFFICIENT | _H | _BOUNDARY_VALUES):
+            self.boundary_load[:] = multiply(self.boundary_matrix, self.boundary.values)
+            self.boundary_version += 1
+        self._stale = _SOURCE
+        with self.b as load:
+            np.multiply(self.volumes, self.source, out=load)
+            load += self.boundary_load
+            if self.floating.any():
+                load[:] = self.balance(load)
+        self._stale = 0
 
     def _check_data(self) -> None:
         if self._stale & _COEFFICIENT:
@@ -222,7 +296,7 @@ class FiniteVolumeSystem:
             self.conductivity = k = (self._k.values + self._k.values.mT) / 2
             self.coefficient[:] = np.einsum("cii->c", k) / k.shape[1]
         self.operator.assemble(self.coefficient, self.reaction)
-        if self.operator_version == 0:
+        if self._stale & _GEOMETRY:
             count, self.pieces = self.operator.pieces()
             self.floating = np.zeros(count, dtype=bool)
             self._piece_volumes = self.piece_sums(self.volumes)
@@ -230,9 +304,30 @@ class FiniteVolumeSystem:
         boundary, held = self.boundary, self.reaction != 0
         held[boundary.cells[(boundary.kind == BoundaryKind.DIRICHLET) | (boundary.h > 0)]] = True
         self.floating[:] = self.piece_sums(held.astype(np.float64)) == 0
-        self.definite = self.comm.allreduce(bool((self.reaction >= 0).all()), MPI.LAND)
-        if self.operator_version > 1 and self.cell_centred and self._is_overcorrected():
-            warn_of_accuracy(_UNSAFE)
+        self.weak = self._weakly_held()
+        self.dissipative = self.comm.allreduce(bool((self.reaction >= 0).all()), MPI.LAND)
+        vars(self).pop("definite", None)
+
+    def _weakly_held(self) -> np.ndarray:
+        """The pieces whose Biot number, Σ |c V + h S| over the conductance k V / ℓ², is small."""
+        boundary, volumes = self.boundary, self._piece_volumes
+        fixed = self.pieces[boundary.cells[boundary.kind == BoundaryKind.DIRICHLET]]
+        free = sum_by_piece(self.comm, fixed, len(volumes), np.ones(len(fixed))) == 0
+        if not (free := free & ~self.floating).any():
+            return free
+        holds = self.holds()
+        net, gross = self.piece_sums(holds), self.piece_sums(np.abs(holds))
+        centres = self.piece_sums(self.volumes[:, None] * self.centroids) / volumes[:, None]
+        squares = ((self.centroids - centres[self.pieces]) ** 2).sum(axis=1)
+        # A bar of length ℓ has the variance ℓ²/12. The last term serves a piece of one cell.
+        spans = 12 * self.piece_sums(self.volumes * squares) / volumes
+        spans += volumes ** (2 / self.mesh.topology.dim)
+        k = self.comm.allreduce(float(self._least_conductivity().min(initial=np.inf)), MPI.MIN)
+        # Where reactions of both signs all but cancel, the level is not set by their sum alone.
+        return free & (gross < _WEAK_HOLD * k * volumes / spans) & (np.abs(net) > 1e-3 * gross)
+
+    def _least_conductivity(self) -> Floats:
+        return np.linalg.eigvalsh(self.conductivity)[:, 0] if self.anisotropic else self.coefficient
 
     def _is_overcorrected(self) -> bool:
         """Whether the gradient term all but cancels a diagonal entry of T. Collective.

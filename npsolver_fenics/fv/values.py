@@ -86,7 +86,7 @@ class Field:
         """Read the user's Constants and Functions again, and say whether any had changed."""
         changed = False
         for live, seen in self._watched:
-            if _differ(live, seen):
+            if differ(live, seen):
                 seen[:] = live
                 changed = True
         if changed and self._evaluate is not None:
@@ -201,7 +201,8 @@ def _array(item: fem.Function | fem.Constant) -> np.ndarray:
     return item.x.array if isinstance(item, fem.Function) else item.value.reshape(-1)
 
 
-def _differ(live: np.ndarray, seen: np.ndarray) -> bool:
+def differ(live: np.ndarray, seen: np.ndarray) -> bool:
+    """Whether two float64 arrays of one shape differ in any entry."""
     # Compare bits, so that NaN equals itself. A sample spots most changes without a full pass.
     new, old = live.view(np.int64), seen.view(np.int64)
     return new[::997].tobytes() != old[::997].tobytes() or not (new == old).all()

@@ -3,6 +3,7 @@
 import gc
 import resource
 import sys
+import warnings
 from contextlib import suppress
 from unittest import mock
 
@@ -142,6 +143,33 @@ def mixed_scheme():
         PoissonProblem(problem.system.mesh, 0.0, bcs=[*RAMP, spot])
 
 
+def lone_corner():
+    """The other ranks own no cells, through a move, weak and negative reactions and markers."""
+    whole = box("quadrilateral", 12, comm=WORLD)
+    cells = dolfinx.mesh.locate_entities(whole, 2, lambda x: x[:2].max(axis=0) < 0.26)
+    for scheme in ("cell-centred", "mixed"):
+        mesh = dolfinx.mesh.create_submesh(whole, 2, cells)[0]
+        assert 0 in WORLD.allgather(mesh.topology.index_map(2).size_local)
+        c = fem.Constant(mesh, 1e-14)
+        problem = PoissonProblem(mesh, 3 * c, coefficient=dg0(mesh, 2.0), reaction=c, scheme=scheme)
+        assert_allclose(solved(problem)[1], 3)
+        problem = PoissonProblem(mesh, 1.0, bcs=RAMP[:1], reaction=-1e-6, scheme=scheme)
+        assert problem.system.definite
+        for area in (1 / 16, 1 / 8):
+            problem.solve()
+            assert problem.outflow(at(0)) == pytest.approx(area)
+            mesh.geometry.x[:, 0] *= 2
+    for ghosts in (True, False):
+        mesh = box(n=8, comm=WORLD, ghosts=ghosts)
+        with warnings.catch_warnings(action="error"):
+            problem = PoissonProblem(mesh, 0.0, bcs=[RAMP[0], Dirichlet(at(1), 1.0)])
+            problem.outflow(lambda x: (x[0] > 0.1) & (np.abs(x[1] - 0.5) < 0.3))
+        with pytest.warns(AccuracyWarning, match="on 8 interior facets"):
+            problem.outflow(lambda x: at(0.5)(x) | at(1)(x))
+        warped(mesh)
+        assert_allclose(problem.solve().x.array[:5], problem.system.centroids[:5, 0], atol=1e-8)
+
+
 def errors():
     """Each fault is in one cell or on one rank, and every rank must raise."""
     mesh, last = box(n=6, comm=WORLD, ghosts=False), WORLD.rank == WORLD.size - 1
@@ -224,7 +252,8 @@ def lifetimes(count):
 
 
 if __name__ == "__main__":
-    {"answers": answers, "ramps": ramps, "lifetimes": lifetimes}[sys.argv[1]](*sys.argv[2:])
+    checks = answers, ramps, lifetimes, lone_corner
+    {check.__name__: check for check in checks}[sys.argv[1]](*sys.argv[2:])
     finished = WORLD.allreduce(1)
     if WORLD.rank == 0:
         print(f"passed on {finished}")

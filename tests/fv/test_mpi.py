@@ -21,6 +21,10 @@ def test_answers_and_errors_are_those_of_one_rank(ranks, checks):
     check(ranks, checks)
 
 
+def test_ranks_without_cells():
+    check(2, "lone_corner", timeout=100)
+
+
 @pytest.mark.parametrize("ranks, count", [(1, 60), (2, 8)])
 def test_dropped_problems_free_their_memory_and_communicators(ranks, count):
     count = int(os.environ.get("NPSOLVER_TEST_REPEATS", count))  # 3000 for a soak test
