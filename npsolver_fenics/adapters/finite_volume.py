@@ -23,7 +23,12 @@ class FiniteVolumes(Discretisation):
     def __init__(self, problem: PoissonProblem) -> None:
         self.system = system = problem.system
         self.comm, self.u = system.comm, problem.u
-        system.update()
+        self._geometry_version = -1
+        self.update()
+
+    def _follow_mesh(self) -> None:
+        """Replace all that depends on the mesh's points. The patterns do: a skew widens them."""
+        system = self.system
         boundary, n = system.boundary, len(system.volumes)
         fixed = boundary.kind == BoundaryKind.DIRICHLET
         facets = boundary.centroids, boundary.normals, boundary.areas, boundary.cells, fixed
@@ -43,11 +48,13 @@ class FiniteVolumes(Discretisation):
         self._versions, self._load = (-1, -1), np.empty(0)
         self._dependence: tuple[CoefficientMap, list[np.ndarray]] | None = None
         self._boundary_pattern = LocalRows.of(system.boundary_matrix)
-        self.update()
+        self._geometry_version = system.geometry_version
 
     def update(self) -> None:
         system = self.system
         system.update()
+        if system.geometry_version != self._geometry_version:
+            self._follow_mesh()
         if system.operator_version != self._versions[0]:
             self.equations = Equations(
                 self._pattern.with_values(system.A.getValuesCSR()[2]),
