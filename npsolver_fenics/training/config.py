@@ -44,10 +44,10 @@ class TrainingConfig:
     slices: int = 64
     boundary_slices: int = 8
     responses: bool = False
-    potentials: bool = False
     coarse_share: float = 0.0
     coarsening: int = 2
     coarse_krylov_steps: int = 1
+    potentials: bool = False
 
     def __post_init__(self) -> None:
         for key, kind in get_type_hints(type(self)).items():
