@@ -1,7 +1,7 @@
 """Random domains for the general weights: gmsh shapes and solids, and grids with parts cut away."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -13,6 +13,10 @@ from npsolver_fenics.fv import boundary_geometry
 from npsolver_fenics.mesh import read_mesh
 
 Random = np.random.Generator
+
+# How often gmsh may ask for a mesh size on the faces and in the body of a solid, for each cell
+# wanted. Four hundred sound shapes asked at most five times on their faces.
+_QUERIES_PER_CELL = 100
 
 
 class Shape(NamedTuple):
@@ -192,4 +196,32 @@ def _mesh(gmsh: Any, rng: Random, dimension: int, cells: int) -> None:
         finest = size * log_uniform(rng, 0.1, 0.5)
         model.mesh.field.setString(field, "F", f"{finest:f} + {2 * size:f} * {radius}")
         model.mesh.field.setAsBackgroundMesh(field)
-    model.mesh.generate(dimension)
+    if dimension == 2:
+        model.mesh.generate(2)
+    else:
+        _mesh_solid(gmsh, _QUERIES_PER_CELL * max(cells, 2000))
+
+
+def _mesh_solid(gmsh: Any, most_queries: int) -> None:
+    """Mesh in 3D, or raise once gmsh has asked for more than `most_queries` mesh sizes.
+
+    Where a closed curved face bends too sharply, gmsh's triangles fold over. It then halves the
+    face's edges and tries again, ten times, each far dearer than the last. Counting its queries
+    stops that at the same point on any machine, and changes no mesh that stays within the count.
+    """
+    queries = 0
+
+    def count(dim: int, _tag: int, _x: float, _y: float, _z: float, size: float) -> float:
+        nonlocal queries
+        queries += dim > 1
+        if queries == most_queries:
+            # The vast size cuts this attempt short, and the error prevents another.
+            gmsh.option.setNumber("Mesh.MeshSizeFactor", 1e6)
+            with suppress(Exception):
+                gmsh.logger.write("too many attempts", "error")
+        return size
+
+    gmsh.model.mesh.setSizeCallback(count)
+    gmsh.model.mesh.generate(3)
+    if queries >= most_queries:
+        raise RuntimeError("gmsh makes no progress on this shape")
