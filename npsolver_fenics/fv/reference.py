@@ -59,7 +59,9 @@ class Reference:
             x, residual = self.solver.solve(load, guess if system.cell_centred else None)
         except ConvergenceError:
             # Where only the matrix's rounding has stalled the KSP, refinement gets past it.
-            stalled = system.definite and self.solver.ksp.getConvergedReason() > 0
+            # Near a resonance it would only make a huge u look balanced.
+            trusted = system.definite or system.contrast() > _HIGH
+            stalled = trusted and self.solver.ksp.getConvergedReason() > 0
             if not stalled or self._options.keys() - {"ksp_rtol"}:
                 raise
             solution = Solution(equations, self.solver.correction(load), loads, values)
@@ -86,7 +88,7 @@ class Reference:
         if solution is None:
             return section.flow(self._state_of(u).fluxes)
         while self._lacks(solution, flow := section.flow(solution.fluxes)):
-            if not solution.refine(self.solver.correction):
+            if not solution.refine(self.solver.refinement):
                 self._warn_if_unbalanced(solution)
                 break
         return flow
@@ -139,7 +141,7 @@ class Reference:
     def _settle(self, solution: Solution, change: float) -> None:
         """Refine until the cells balance and u moves by no more than `change`, or to no avail."""
         while self._lacks(solution, solution.throughput) or solution.change > change:
-            if not solution.refine(self.solver.correction):
+            if not solution.refine(self.solver.refinement):
                 return
 
     def _lacks(self, solution: Solution, flow: float) -> bool:

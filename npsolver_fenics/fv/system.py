@@ -88,6 +88,7 @@ class FiniteVolumeSystem:
         )
         self.geometry_version = self.operator_version = self.boundary_version = 0
         self._witness: Floats | None = None
+        self._stale, self.distorted = 0, False
         self._measure_cells()
         self.boundary = Boundary(mesh, bcs)
         self._discretise()
@@ -326,7 +327,7 @@ class FiniteVolumeSystem:
         # Where reactions of both signs all but cancel, the level is not set by their sum alone.
         return free & (gross < _WEAK_HOLD * k * volumes / spans) & (np.abs(net) > 1e-3 * gross)
 
-    def _least_conductivity(self) -> Floats:
+    def _least_conductivity(self) -> np.ndarray:
         return np.linalg.eigvalsh(self.conductivity)[:, 0] if self.anisotropic else self.coefficient
 
     def _is_overcorrected(self) -> bool:

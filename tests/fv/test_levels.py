@@ -38,6 +38,20 @@ def test_a_weak_film_sets_the_level(cell, way, h):
     assert problem.outflow(everywhere) == pytest.approx(80 * h, rel=1e-6, abs=0)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scheme", ["cell-centred", "mixed"])
+@pytest.mark.parametrize("c", [1e-17, -1e-17])
+def test_refinement_at_high_contrast_keeps_a_weak_level(scheme, c):
+    problem = PoissonProblem(
+        box(),
+        lambda x: c * (300 + 1e3 * np.cos(np.pi * x[0])),
+        coefficient=lambda x: np.where(x[0] > 0.5, 1e9, 1.0),
+        reaction=c,
+        scheme=scheme,
+    )
+    assert_allclose(solved(problem)[1], 300, rtol=1e-10)
+
+
 def test_each_piece_is_held_in_its_own_way():
     def c(x):
         return 1e-15 * (x[0] > 1.5)
