@@ -1,5 +1,6 @@
-"""Describe a mesh file: its cells, its groups with their sizes, its extent, its connected
-pieces, and the worst angle between a facet's normal and the line joining its cells.
+"""Describe a mesh file: its cells, its groups with their sizes, its cell data with their ranges,
+its extent, its connected pieces, and the worst angle between a facet's normal and the line
+joining its cells.
 """
 
 from __future__ import annotations
@@ -55,6 +56,7 @@ def _rows(mesh: Description, quality: MeshQuality, dim: int) -> list[tuple[str, 
         ("non-orthogonality", f"{quality.non_orthogonality:.1f} degrees at worst"),
         *_group_rows("cell", mesh.cell_groups),
         *_group_rows("facet", mesh.facet_groups),
+        *_data_rows(mesh),
         *(("note", note) for note in mesh.notes),
     ]
 
@@ -66,3 +68,14 @@ def _group_rows(kind: str, groups: tuple[Group, ...]) -> list[tuple[str, str]]:
         for group in groups
     ]
     return [("" if i else f"{kind} groups", line) for i, line in enumerate(lines or ["none"])]
+
+
+def _data_rows(mesh: Description) -> list[tuple[str, str]]:
+    lines = [
+        repr(array.name)
+        + (f" ({' × '.join(map(str, array.shape))} components)" if array.shape else "")
+        + (": no values" if array.min is None else f": {array.min:.7g} to {array.max:.7g}")
+        + (f", missing in {array.missing} cells" if array.missing else "")
+        for array in mesh.cell_data
+    ]
+    return [("" if i else "cell data", line) for i, line in enumerate(lines or ["none"])]

@@ -15,7 +15,14 @@ import numpy as np
 
 import npsolver_fenics as nps
 from npsolver_fenics._support.collective import raise_together
-from npsolver_fenics.cli.expressions import Expression, Matrix, parse_expressions, values_at
+from npsolver_fenics.cli.array_names import Arrays
+from npsolver_fenics.cli.expressions import (
+    Expression,
+    Matrix,
+    may_name_arrays,
+    parse_expressions,
+    values_at,
+)
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -24,6 +31,7 @@ SYNTAX = """\
 WHERE  a facet group's name or tag, all, or xmin ... zmax. The rest is insulated.
 CELLS  a cell group's name or tag. A value without one holds in all other cells.
 EXPR   arithmetic in x, y, z, such as '2*sin(pi*x) + y^2' or '5*(x > 0.5)'.
+       The file's cell data are names too: '1e-15*PERM', 'K[0, 1]', 'data("any name")'.
        VALUE, FLUX, H and AMBIENT are expressions too. These options may repeat.
        k may also be a tensor of expressions: '[[3, 1], [1, 2]]' or 'diag(100, 1)'."""
 
@@ -96,29 +104,24 @@ def load_mesh(arguments: argparse.Namespace) -> nps.TaggedMesh:
 def build_case(
     arguments: argparse.Namespace, petsc_options: Mapping[str, Any] | None = None
 ) -> Case:
-    """Parse every expression, then read the mesh and make the problem. Collective.
+    """Read the mesh, parse every expression and make the problem. Collective.
 
     A command without --scheme works on `problem.A`, and so gets the cell-centred scheme.
     """
-    fields = {name: _parse_field(name, getattr(arguments, name) or []) for name in _FIELDS}
-    conditions = [
-        (
-            kind,
-            f"--{name} {shlex.quote(text)}",
-            *_parse_option(name, text, f"WHERE={values}", values.count(",") + 1),
-        )
-        for name, (kind, values, _) in _CONDITIONS.items()
-        for text in getattr(arguments, name) or []
-    ]
+    from npsolver_fenics.mesh._data import owned_values
+
+    _parse_values(arguments, None)  # reading can take long, and a slip should show before it
     points = [_point_source(text) for text in getattr(arguments, "point_source", None) or []]
     tagged = load_mesh(arguments)
+    arrays = {name: owned_values(function) for name, function in tagged.cell_data.items()}
+    fields, conditions = _parse_values(arguments, arrays)
     boundaries = {where: tagged.facets(where) for _, _, where, _ in conditions}
     data = {name: _field(tagged, name, pieces) for name, pieces in fields.items()}
     problem = nps.PoissonProblem(
         tagged.mesh,
         data["source"],
         bcs=[
-            getattr(nps, kind)(boundaries[where], *values, name=typed)
+            getattr(nps, kind)(boundaries[where], *_on_facets(tagged, where, values), name=typed)
             for kind, typed, where, values in conditions
         ],
         coefficient=data["coefficient"],
@@ -130,8 +133,36 @@ def build_case(
     return Case(tagged, problem, boundaries)
 
 
+def _parse_values(
+    arguments: argparse.Namespace, arrays: Arrays | None
+) -> tuple[dict[str, dict[str, _Value]], list[tuple[str, str, str, list[_Value]]]]:
+    """The fields by name, and each condition's class, text, WHERE and values."""
+    fields = {name: _parse_field(name, getattr(arguments, name) or [], arrays) for name in _FIELDS}
+    conditions = [
+        (
+            kind,
+            f"--{name} {shlex.quote(text)}",
+            *_parse_option(name, text, f"WHERE={values}", values.count(",") + 1, arrays),
+        )
+        for name, (kind, values, _) in _CONDITIONS.items()
+        for text in getattr(arguments, name) or []
+    ]
+    return fields, conditions
+
+
+def _on_facets(tagged: nps.TaggedMesh, where: str, values: list[_Value]) -> list[_Value]:
+    """A condition's values, with cell data taken from the cell behind each facet. Collective."""
+    from npsolver_fenics.fv import boundary_geometry
+
+    if not any(isinstance(value, Expression) and value.columns for value in values):
+        return values
+    boundary = boundary_geometry(tagged.mesh)
+    cells = boundary.cells[np.isin(boundary.facets, tagged.facets(where))]
+    return [value.on(cells) if callable(value) else value for value in values]
+
+
 def _point_source(text: str) -> nps.PointSource:
-    place, (power,) = _parse_option("point-source", text, _POINT_SOURCE)
+    place, (power,) = _parse_option("point-source", text, _POINT_SOURCE, 1, {})
     try:
         point = parse_expressions(place)
     except ValueError as error:
@@ -142,13 +173,20 @@ def _point_source(text: str) -> nps.PointSource:
     return nps.PointSource(numbers[:-1], numbers[-1], name=f"--point-source {shlex.quote(text)}")
 
 
-def _parse_option(name: str, text: str, form: str, count: int = 1) -> tuple[str, list[_Value]]:
-    """Split ``GROUP=A,B`` into the group, which is empty if none is named, and the values."""
+def _parse_option(
+    name: str, text: str, form: str, count: int, arrays: Arrays | None
+) -> tuple[str, list[_Value]]:
+    """Split ``GROUP=A,B`` into the group, which is empty if none is named, and the values.
+
+    While the mesh's `arrays` are not yet known, values that may name them are taken for zero.
+    """
     match = _LAST_EQUALS_SIGN.fullmatch(text)
     group, expressions = (match[1].strip(), match[2]) if match else ("", text)
+    named, tensor = group or form.startswith("["), name == "coefficient"
+    if named and arrays is None and may_name_arrays(expressions):
+        return group, [0.0 for _ in range(count)]
     try:
-        named = group or form.startswith("[")
-        values = parse_expressions(expressions, matrices=name == "coefficient") if named else []
+        values = parse_expressions(expressions, matrices=tensor, arrays=arrays) if named else []
     except ValueError as error:
         raise ValueError(f"--{name}: {error}") from None
     if len(values) != count:
@@ -159,11 +197,11 @@ def _parse_option(name: str, text: str, form: str, count: int = 1) -> tuple[str,
     return group, values
 
 
-def _parse_field(name: str, texts: list[str]) -> dict[str, _Value]:
+def _parse_field(name: str, texts: list[str], arrays: Arrays | None) -> dict[str, _Value]:
     """The value in each named group of cells, after the value elsewhere under the key ""."""
     pieces: dict[str, _Value] = {}
     for text in texts:
-        group, (value,) = _parse_option(name, text, "[CELLS=]EXPR")
+        group, (value,) = _parse_option(name, text, "[CELLS=]EXPR", 1, arrays)
         if group in pieces:
             raise ValueError(f"--{name} is given twice for {repr(group) if group else 'all cells'}")
         pieces[group] = value
@@ -196,6 +234,7 @@ def _field(tagged: nps.TaggedMesh, name: str, pieces: dict[str, _Value]) -> _Val
     for index, value in enumerate(pieces.values()):
         inside = np.flatnonzero(piece_of_cell[: len(geometry.volumes)] == index)
         centroids = geometry.centroids[inside]
+        value = value.on(inside) if callable(value) else value
         with raise_together(comm):
             values = values_at(value, centroids.T)
         if sizes and values.ndim == 1:

@@ -50,10 +50,13 @@ class Field:
     A callable is evaluated at the centroids, once. A `Function` or UFL expression is averaged by
     the sites' quadrature rule, which on an affine cell is its value at the centroid.
 
-    With `tensor`, the value may also be a gdim × gdim matrix. `values` is then (m, gdim, gdim).
+    With `tensor`, the value may also be a gdim × gdim matrix, or a UFL vector that holds its
+    diagonal. `values` is then (m, gdim, gdim).
     """
 
     def __init__(self, name: str, value: Any, sites: Sites, *, tensor: bool = False) -> None:
+        if tensor and getattr(value, "ufl_shape", None) == (sites.mesh.geometry.dim,):
+            value = ufl.diag(value)
         self.name, self.given, self.sites = name, value, sites
         self._matrix = (sites.mesh.geometry.dim,) * 2 if tensor else None
         # Pairs of an array that the user may change and what it held when it was last read.

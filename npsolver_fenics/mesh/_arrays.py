@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 type Indices = NDArray[Any]  # integers of any width
 type Points = NDArray[np.floating]
+type CellData = dict[str, NDArray[np.float64]]
 
 
 class Shape(NamedTuple):
@@ -43,11 +44,15 @@ class Label(NamedTuple):
 
 @dataclass
 class Block:
-    """Elements of one shape, their corners ordered as in gmsh and VTK, and each group's rows."""
+    """Elements of one shape, their corners ordered as in gmsh and VTK, and each group's rows.
+
+    `data` holds the file's arrays as (elements, components), with NaN where it gives no value.
+    """
 
     shape: str
     corners: Indices
     groups: dict[Label, Indices] = field(default_factory=dict)
+    data: CellData = field(default_factory=dict)
 
     @property
     def dim(self) -> int:
@@ -73,6 +78,10 @@ class RawMesh:
     @property
     def dim(self) -> int:
         return max((block.dim for block in self.blocks), default=0)
+
+    def count(self, dim: int | None = None) -> int:
+        """The number of elements of one dimension, or of all."""
+        return sum(len(block.corners) for block in self.blocks if dim in (None, block.dim))
 
     def add(self, shape: str, nodes: Indices, groups: dict[Label, Indices]) -> None:
         """Add elements, of any order: only their corners, which come first, are kept."""
@@ -110,12 +119,20 @@ class Groups:
 
 @dataclass
 class CleanMesh:
-    """Valid cells of one shape, their corners in DOLFINx's order, with no unused point."""
+    """Valid cells of one shape, their corners in DOLFINx's order, with no unused point.
+
+    Each array of `data` has the shape (cells, *the shape of a value).
+    """
 
     shape: str
     points: Points
     cells: Indices
     groups: Groups
+    data: CellData
+
+
+def data_of_rows(data: CellData, rows: Indices) -> CellData:
+    return {name: values[rows] for name, values in data.items()}
 
 
 def reference_entities(shape: str, dim: int) -> Indices:

@@ -18,6 +18,7 @@ from npsolver_fenics.mesh._arrays import (
     reference_facets,
     set_keys,
 )
+from npsolver_fenics.mesh._data import joined_data, merged_data, shaped_data
 from npsolver_fenics.mesh._limits import check_cells
 from npsolver_fenics.mesh._split import PIECES, diagonal_quality, split
 
@@ -45,7 +46,8 @@ def clean(raw: RawMesh) -> CleanMesh:
         raw.notes.append("The mesh is a surface in space, and keeps its three coordinates.")
         if len(groups.boundary["all"]) == 0:
             raw.warn("The mesh is a closed surface: the volume inside it has no cells.")
-    return CleanMesh(shape, points, _renumber(cells, used), groups)
+    data = shaped_data(block.data, points.shape[1], raw.notes)
+    return CleanMesh(shape, points, _renumber(cells, used), groups, data)
 
 
 def _single(raw: RawMesh) -> bool:
@@ -125,7 +127,8 @@ def _by_shape(blocks: list[Block]) -> list[Block]:
             offset += len(block.corners)
         if alike:
             groups = {label: np.concatenate(parts) for label, parts in rows.items()}
-            joined.append(Block(shape, np.vstack([block.corners for block in alike]), groups))
+            corners = np.vstack([block.corners for block in alike])
+            joined.append(Block(shape, corners, groups, joined_data(alike)))
     return joined
 
 
@@ -141,7 +144,7 @@ def _without_repeats(block: Block, raw: RawMesh) -> Block:
     kept = np.sort(first)
     new_row = np.searchsorted(kept, first)[inverse]
     groups = {label: new_row[rows] for label, rows in block.groups.items()}
-    return Block(block.shape, block.corners[kept], groups)
+    return Block(block.shape, block.corners[kept], groups, merged_data(block.data, new_row, raw))
 
 
 def _has_dents(block: Block, points: Points) -> bool:

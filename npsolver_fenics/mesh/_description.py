@@ -5,7 +5,22 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
+from npsolver_fenics.mesh._data import owned_values
 from npsolver_fenics.mesh._tagged import Group, TaggedMesh
+
+
+@dataclass(frozen=True)
+class CellArray:
+    """An array of `cell_data`: the shape of a value, and the range of all its components.
+
+    `missing` counts the cells that have no value. The range is None if all lack one.
+    """
+
+    name: str
+    shape: tuple[int, ...]
+    min: float | None
+    max: float | None
+    missing: int
 
 
 @dataclass(frozen=True)
@@ -20,6 +35,7 @@ class Description:
     cell_groups: tuple[Group, ...]
     facet_groups: tuple[Group, ...]
     notes: tuple[str, ...]
+    cell_data: tuple[CellArray, ...] = ()
 
 
 def describe(tagged: TaggedMesh) -> Description:
@@ -37,4 +53,16 @@ def describe(tagged: TaggedMesh) -> Description:
         cell_groups=tagged.cell_groups,
         facet_groups=tagged.facet_groups,
         notes=tagged.notes,
+        cell_data=tuple(_summary(*entry) for entry in tagged.cell_data.items()),
     )
+
+
+def _summary(name: str, function: dolfinx.fem.Function) -> CellArray:
+    comm, values = function.function_space.mesh.comm, owned_values(function)
+    absent = np.isnan(values)
+    low = min(comm.allgather(float(values[~absent].min(initial=np.inf))))
+    high = max(comm.allgather(float(values[~absent].max(initial=-np.inf))))
+    missing = comm.allreduce(int(absent.any(axis=tuple(range(1, absent.ndim))).sum()))
+    if low > high:
+        return CellArray(name, values.shape[1:], None, None, missing)
+    return CellArray(name, values.shape[1:], low, high, missing)

@@ -20,8 +20,11 @@ from npsolver_fenics.mesh._formats import gmsh, meshio
 from npsolver_fenics.mesh._formats.abaqus import read_abaqus
 from npsolver_fenics.mesh._formats.exodus import read_exodus
 from npsolver_fenics.mesh._formats.fluent import read_fluent
+from npsolver_fenics.mesh._formats.med import read_med
 from npsolver_fenics.mesh._formats.nastran import read_nastran
 from npsolver_fenics.mesh._formats.su2 import read_su2
+from npsolver_fenics.mesh._formats.tetgen import read_tetgen
+from npsolver_fenics.mesh._formats.unv import read_unv
 from npsolver_fenics.mesh._formats.xdmf import read_xdmf
 from npsolver_fenics.mesh._source import MissingFile, Source, first_bytes
 from npsolver_fenics.mesh._tag_files import add_tags, companions
@@ -41,7 +44,8 @@ _SIGNATURES = {
     "exodus": rb"CDF[\x01\x02\x05]",
 }
 _SUFFIXES = {
-    **dict.fromkeys((".med", ".unv"), "salome"),
+    ".med": "med",
+    ".unv": "unv",
     **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), "exodus"),
     **dict.fromkeys((".bdf", ".nas", ".fem", ".blk"), "nastran"),
 }
@@ -50,9 +54,11 @@ _READERS = {
     "fluent": read_fluent,
     "geo": gmsh.read_geo,
     "gmsh": gmsh.read_msh,
+    "med": read_med,
     "nastran": read_nastran,
-    "salome": gmsh.read_salome,
     "su2": read_su2,
+    "tetgen": read_tetgen,
+    "unv": read_unv,
 }
 
 
@@ -62,13 +68,13 @@ def read_mesh(
     *,
     tags: PathName | Iterable[PathName] | None = None,
 ) -> TaggedMesh:
-    """Read a mesh with its groups on rank 0, and distribute it over `comm`. Collective.
+    """Read a mesh with its groups and cell data on rank 0, and distribute it. Collective.
 
     Args:
         source: A mesh file, a .geo script (which is run), or `gmsh.model` once it is meshed.
         comm: The ranks that share the mesh.
-        tags: Files with more groups for the same mesh. For an XDMF mesh the default is those
-            beside it with names like mesh_facets.xdmf; pass () to read none.
+        tags: Files with more groups or cell data for the same mesh. For an XDMF mesh the default
+            is those beside it with names like mesh_facets.xdmf; pass () to read none.
 
     Raises:
         OSError: A file is missing or cannot be read.

@@ -3,6 +3,7 @@
 DOLFINx reports the parents of simplices only, and its result depends on the partition.
 """
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -58,7 +59,9 @@ def refine(mesh: CleanMesh) -> CleanMesh:
 
     groups = mesh.groups.with_sides(of_sides)
     groups.cells = {label: of_cells(members) for label, members in groups.cells.items()}
-    return CleanMesh(mesh.shape, np.vstack(points), cells.reshape(-1, mesh.cells.shape[1]), groups)
+    data = {name: values.repeat(len(children), axis=0) for name, values in mesh.data.items()}
+    cells = cells.reshape(-1, mesh.cells.shape[1])
+    return CleanMesh(mesh.shape, np.vstack(points), cells, groups, data)
 
 
 def _children(shape: str) -> list[list[tuple[int, ...]]]:
@@ -88,4 +91,4 @@ def _with_short_diagonals(mesh: CleanMesh) -> CleanMesh:
         return sides - sides % 4 + order.ravel()[sides]
 
     groups = mesh.groups.with_sides(moved)
-    return CleanMesh(mesh.shape, mesh.points, np.take_along_axis(mesh.cells, order, 1), groups)
+    return replace(mesh, cells=np.take_along_axis(mesh.cells, order, 1), groups=groups)

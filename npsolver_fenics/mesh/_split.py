@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from npsolver_fenics.mesh._arrays import Block, Indices, Points
+from npsolver_fenics.mesh._arrays import Block, Indices, Points, data_of_rows
 
 # Each face's corners, in order round it.
 FACES: dict[str, list[tuple[int, ...]]] = {
@@ -23,7 +23,7 @@ PIECES = {"quadrilateral": 2, "pyramid": 2, "prism": 3, "hexahedron": 6}
 
 
 def split(block: Block, points: Points, mesh_dim: int) -> Block:
-    """The block as simplices, each in the groups of the element it came from."""
+    """The block as simplices, each with the groups and the data of the element it came from."""
     if block.shape == "quadrilateral":
         first = diagonal_quality(points[block.corners]).argmax(axis=1) if mesh_dim == 2 else None
         shape, pieces = "triangle", _triangles(block.corners, first)
@@ -34,7 +34,7 @@ def split(block: Block, points: Points, mesh_dim: int) -> Block:
         return block
     new_rows = kept.cumsum().reshape(kept.shape) - 1
     groups = {label: new_rows[rows][kept[rows]] for label, rows in block.groups.items()}
-    return Block(shape, pieces[kept], groups)
+    return Block(shape, pieces[kept], groups, data_of_rows(block.data, np.nonzero(kept)[0]))
 
 
 def diagonal_quality(x: Points) -> Points:

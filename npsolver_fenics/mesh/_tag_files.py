@@ -1,4 +1,4 @@
-"""Groups that are stored apart from their mesh, in another grid or another file."""
+"""Groups and cell data that are stored apart from their mesh, in another grid or another file."""
 
 import re
 from pathlib import Path
@@ -27,12 +27,12 @@ def companions(path: Path) -> list[Path]:
 
 
 def add_tags(raw: RawMesh, tags: RawMesh, origin: str) -> None:
-    """Add the groups of the grid or file `origin`, or raise ValueError and change nothing."""
+    """Add the groups and data of the grid or file `origin`, or raise and change nothing."""
     mismatch = ValueError(f"{origin!r} does not lie on the same points and cells as the mesh")
     if tags.dim > raw.dim:
         raise mismatch
     nodes = _same_nodes(raw.points, tags.points)
-    facets, additions = [], []
+    facets, additions, arrays = [], [], []
     for block in tags.blocks:
         if block.corners.min() < 0 or block.corners.max() >= len(nodes):
             raise mismatch
@@ -47,6 +47,7 @@ def add_tags(raw: RawMesh, tags: RawMesh, origin: str) -> None:
             rows = _matching_rows(cells.corners, corners)
             found |= rows >= 0
             additions += [(cells, label, rows[members]) for label, members in block.groups.items()]
+            arrays += [(cells, name, rows, values) for name, values in block.data.items()]
         if not found.all():
             raise mismatch
 
@@ -60,6 +61,11 @@ def add_tags(raw: RawMesh, tags: RawMesh, origin: str) -> None:
     for cells, label, rows in additions:
         label, rows = distinct(cells.dim, label), rows[rows >= 0]
         cells.groups[label] = np.union1d(cells.groups.get(label, rows), rows)
+    known = {name for block in raw.blocks if block.dim == raw.dim for name in block.data}
+    for cells, name, rows, values in arrays:
+        blank = np.full((len(cells.corners), values.shape[1]), np.nan)
+        held = cells.data.setdefault(f"{origin}:{name}" if name in known else name, blank)
+        held[rows[rows >= 0]] = values[rows >= 0]
     for block in facets:
         block.groups = {distinct(block.dim, label): rows for label, rows in block.groups.items()}
     raw.blocks += facets

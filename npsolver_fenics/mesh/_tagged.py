@@ -17,6 +17,7 @@ from npsolver_fenics._conformity import record_reading
 from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics._support.compat import create_cell_partitioner
 from npsolver_fenics.mesh._arrays import SHAPES, CleanMesh, Groups, Indices, Label
+from npsolver_fenics.mesh._data import distributed_data, gathered_data
 from npsolver_fenics.mesh._limits import check_cells
 from npsolver_fenics.mesh._refine import refine
 
@@ -46,6 +47,8 @@ class TaggedMesh:
         mesh: The mesh, in float64, with ghost cells across shared facets.
         cell_groups: The file's groups of cells.
         facet_groups: The file's groups of facets.
+        cell_data: The file's per-cell arrays by name, as DG0 Functions of scalars, vectors or
+            tensors. A cell for which the file gives no value holds NaN.
         notes: Sentences on what was split, straightened or left aside in reading.
     """
 
@@ -53,9 +56,10 @@ class TaggedMesh:
         """Distribute the `arrays` and `notes` of rank 0. Collective; for this package's use."""
         header = arrays and (arrays.shape, arrays.points.shape[1], arrays.groups, tuple(notes))
         shape, gdim, groups, shared_notes = comm.bcast(header)
-        self._arrays = arrays
+        self._arrays = arrays and replace(arrays, data={})
         self._groups: Groups = groups
         self.mesh: dolfinx.mesh.Mesh = _create_mesh(comm, arrays, shape, gdim)
+        self.cell_data = distributed_data(self.mesh, arrays.data if arrays else {})
         self.notes: tuple[str, ...] = shared_notes
         self.cell_groups = tuple(
             Group(*label, len(self._groups.cells[label])) for label in _in_order(groups.cells)
@@ -111,6 +115,8 @@ class TaggedMesh:
     def refine(self, times: int = 1) -> "TaggedMesh":
         """A new mesh with every edge halved `times` times, and the same groups. Collective.
 
+        Each new cell gets the `cell_data` that its parent now holds.
+
         Raises ValueError, before any work, if the result would exceed the limit on cells.
         """
         if operator.index(times) < 0:
@@ -122,10 +128,10 @@ class TaggedMesh:
             check_cells(count << dim * min(operator.index(times), 64), subject)
         # The user may have moved the points since they were read, to change units for one.
         parts = comm.gather((geometry.input_global_indices, geometry.x[:, : geometry.dim]))
-        arrays = self._arrays
+        arrays, data = self._arrays, gathered_data(self.mesh, self.cell_data)
         with raise_together(comm):
             if arrays is not None and parts is not None:
-                arrays = replace(arrays, points=np.empty_like(arrays.points))
+                arrays = replace(arrays, points=np.empty_like(arrays.points), data=data)
                 for indices, x in parts:
                     arrays.points[indices] = x
                 for _ in range(times):

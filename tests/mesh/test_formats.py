@@ -61,7 +61,7 @@ def test_formats_with_no_groups(tmp_path, name):
     assert (facts.cells, facts.boundary_facets, facts.extent) == (32, 16, ((0, 1), (0, 1)))
 
 
-def test_further_cell_data_give_named_groups_or_a_note(tmp_path):
+def test_further_cell_data_give_named_groups_if_they_are_whole(tmp_path):
     mesh = tagged_square("gmsh:physical")
     mesh.cell_data["layer"] = [np.arange(32) // 16 + 3, np.zeros(4, int)]
     mesh.cell_data["hot"] = [(np.arange(32) < 5).astype(int), np.zeros(4, int)]
@@ -69,7 +69,7 @@ def test_further_cell_data_give_named_groups_or_a_note(tmp_path):
     mesh.write(tmp_path / "a.vtu")
     data = nps.read_mesh(tmp_path / "a.vtu")
     assert sizes(data.cell_groups) == {1: 8, 2: 24, "layer:3": 16, "layer:4": 16, "hot": 5}
-    assert "left aside: 'k'" in data.notes[0]
+    assert list(data.cell_data) == ["gmsh:physical", "layer", "hot", "k"]
 
 
 @pytest.mark.parametrize("layout", ["one file", "tag files", "named tag files", "text", "renamed"])
@@ -152,7 +152,7 @@ def test_a_field_in_xdmf_is_not_rounded_into_tags(tmp_path):
     path.write_text(path.read_text().replace("</Geometry>", "</Geometry>" + field))
     data = nps.read_mesh(path)
     assert data.cell_groups == ()
-    assert "left aside: 'material'" in data.notes[0]
+    assert np.sort(data.cell_data["material"].x.array) == pytest.approx(u.x.array)
 
 
 def write_xdmf_like_meshio(path, points, kind, cells, tags):

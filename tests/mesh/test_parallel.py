@@ -7,6 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import dolfinx
+import meshio
 import numpy as np
 import pytest
 from mesh.samples import corners, square, write_heated_square, write_msh, write_periodic_square
@@ -26,6 +27,11 @@ def test_on_three_ranks(tmp_path):
     write_msh(tmp_path / "stray.msh", points, {"wall": [[1, 2]], None: cells})
     write_msh(tmp_path / "flat.msh", points * [1, 0, 0], {None: cells})
     write_periodic_square(tmp_path / "periodic.msh")
+    for n in (1, 6):
+        points, cells = square(n)
+        x = points[cells].mean(axis=1)
+        data = {"x0": [x[:, 0]], "K": [(x[:, :, None] * x[:, None]).reshape(-1, 9)]}
+        meshio.Mesh(points, {"triangle": cells}, cell_data=data).write(tmp_path / f"data{n}.vtu")
     result = run_python("-m", "mpi4py", __file__, tmp_path, ranks=3)
     assert result.returncode == 0, result.stderr
     assert result.stdout.count("done") == 3
@@ -63,7 +69,23 @@ def assert_periodic_sides_are_warned_of(data):
         nps.PoissonProblem(data.mesh, 0.0, bcs=[nps.Dirichlet(data.facets("left"), 0.0)])
 
 
+def assert_cell_data_lie_on_their_cells(path):
+    """Ghosts too, and on a rank without cells."""
+    data, whole = nps.read_mesh(path), nps.read_mesh(path, MPI.COMM_SELF)
+    count = len(data.mesh.topology.original_cell_index)
+    x = corners(data.mesh, 2, np.arange(count, dtype=np.int32)).mean(axis=1)[:, :2]
+    assert data.cell_data["x0"].x.array == pytest.approx(x[:, 0])
+    assert data.cell_data["K"].x.array == pytest.approx((x[:, :, None] * x[:, None]).ravel())
+    assert describe(data) == describe(whole)
+    fine, whole = data.refine(), whole.refine()
+    expected = whole.cell_data["x0"].x.array[np.argsort(whole.mesh.topology.original_cell_index)]
+    found = fine.cell_data["x0"].x.array
+    assert np.array_equal(found, expected[fine.mesh.topology.original_cell_index])
+
+
 def main(folder):
+    for name in ("data1.vtu", "data6.vtu"):
+        assert_cell_data_lie_on_their_cells(folder / name)
     for name in ("two.msh", "one.msh", "heated.msh"):
         shared, whole = nps.read_mesh(folder / name), nps.read_mesh(folder / name, MPI.COMM_SELF)
         assert_same_groups(shared, whole)

@@ -12,7 +12,35 @@ POINTS = np.array([(0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (2, 1)], float)
 QUADS = np.array([[0, 1, 4, 3], [1, 2, 5, 4]])
 
 
+def write_med(folder):
+    """Two squares with fields, and copies that have a polygon, a polyhedron or a second mesh."""
+    tensors = np.array([[3.0, 1, 1, 2], [6, 2, 2, 4]])
+    mesh = meshio.Mesh(POINTS, {"quad": QUADS}, cell_data={"k": [[0.5, 1.5]], "K": [tensors]})
+    mesh.field_data["med:nom"] = [["k"], ["xx", "xy", "yx", "yy"]]
+    for name in ("fields", "POG", "POE", "two"):
+        mesh.write(folder / f"{name}.med")
+        with h5py.File(folder / f"{name}.med", "a") as file:
+            (step,) = file["ENS_MAA/mesh"].values()
+            if name == "two":
+                for group in ("ENS_MAA", "FAS"):
+                    file.copy(f"{group}/mesh", f"{group}/other")
+                file["ENS_MAA/other"].visititems(
+                    lambda path, x: x.write_direct(2 * x[()]) if path.endswith("COO") else None
+                )
+            if name != "fields":
+                del file["CHA"]
+            if name in ("POG", "POE"):
+                step[f"MAI/{name}/NOD"], step[f"MAI/{name}/INN"] = [2, 3, 6, 5], [1, 5]
+            if name == "POE":
+                del step["MAI/QU4"]
+    points = np.vstack([np.zeros(3), np.eye(3), np.ones(3)])
+    meshio.Mesh(points, {"tetra": [[0, 1, 2, 3]]}).write(folder / "sections.cgns")
+    with h5py.File(folder / "sections.cgns", "a") as file:
+        file.copy("Base/Zone1/GridElements", "Base/Zone1/More")
+
+
 def main(folder):
+    write_med(folder)
     cells = [("quad", QUADS), ("line", [[2, 5]])]
     tags = {"f": [np.array([1, 2], np.int32), np.array([7], np.int32)]}
     meshio.Mesh(POINTS, cells, cell_data=tags).write(folder / "meshio.xdmf")

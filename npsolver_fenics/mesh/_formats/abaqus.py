@@ -69,6 +69,8 @@ def read_abaqus(source: Source) -> RawMesh:
     elements.warn_of_wires(raw)
     elements.warn_of_thicknesses(raw, _thicknesses(scopes))
     deck.add_groups()
+    if any(card.keyword == "DISTRIBUTION" for card in cards):
+        raw.notes.append("The values of *DISTRIBUTION were left aside.")
     if cards[-1].keyword == "ELEMENT":
         elements.warn_of_spare_nodes(raw, deck.nodes)
     return raw

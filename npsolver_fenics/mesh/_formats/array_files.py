@@ -28,6 +28,14 @@ class ArrayFiles(ExitStack):
     def names(self, path: Path) -> list[str]:
         return self._call(path, "names")
 
+    def paths(self, path: Path) -> list[str]:
+        """The full names of all arrays in an HDF5 file."""
+        return self._call(path, "paths")
+
+    def dimension(self, path: Path, name: str) -> int:
+        """The length of a netCDF dimension, or zero if there is none of that name."""
+        return self._call(path, "dimension", name)
+
     def describe(self, path: Path, name: str) -> tuple[tuple[int, ...], np.dtype]:
         """The shape and type of an array of numbers or characters."""
         if (found := self._call(path, "describe", name)) is None:

@@ -37,6 +37,17 @@ class Arrays:
     def names(self) -> list[str]:
         return list(self._arrays)
 
+    def paths(self) -> list[str]:
+        """The full names of all arrays in an HDF5 file."""
+        found: list[str] = []
+        self._file.visit(found.append)
+        return [name for name in found if hasattr(self._file[name], "shape")]
+
+    def dimension(self, name: str) -> int:
+        """The length of a netCDF dimension, or zero if there is none of that name."""
+        found = (self._file if self._is_hdf5 else self._file.dimensions).get(name)
+        return len(found) if hasattr(found, "__len__") else int(found or 0)
+
     def describe(self, name: str) -> tuple[list[int], str] | None:
         """An array's shape and NumPy type, or None if there is no such array."""
         if not hasattr(array := self._arrays.get(name), "shape"):

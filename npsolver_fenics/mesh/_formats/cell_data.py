@@ -1,4 +1,4 @@
-"""Groups from arrays of whole numbers on the elements, which is how most formats store them."""
+"""Arrays on the elements. All are kept as data, and those of whole numbers also make groups."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -17,7 +17,36 @@ _NOT_GROUPS = re.compile(r"gmsh:(geometrical|bounding)|vtk(Ghost|Original)|skfem
 _MOST_VALUES = 100  # an array with more, and no telling name, is data or a numbering
 
 
+# For each entry of a 3 × 3 matrix, its place among the six components of a symmetric tensor.
+SYMMETRIC_IN_VTK = [0, 3, 5, 3, 1, 4, 5, 4, 2]  # xx, yy, zz, xy, yz, xz
+SYMMETRIC_IN_XDMF = [0, 1, 2, 1, 3, 4, 2, 4, 5]  # xx, xy, xz, yy, yz, zz
+
+
 def add_cell_data(
+    raw: RawMesh,
+    fields: Mapping[str, list[np.ndarray]],
+    names: Mapping[tuple[int, int], str] | None = None,
+) -> None:
+    """Add `fields` to `raw` as data and as groups. Each has an array, perhaps empty, a block."""
+    add_arrays(raw, fields)
+    add_groups(raw, fields, names)
+
+
+def add_arrays(raw: RawMesh, fields: Mapping[str, list[np.ndarray]]) -> None:
+    """Keep `fields` as the blocks' data, but for those that writers add for their own use."""
+    unused = []
+    for name, arrays in fields.items():
+        given = [(b, a) for b, a in zip(raw.blocks, arrays, strict=True) if a.size]
+        if _NOT_GROUPS.match(name) or any(array.dtype.kind not in "biuf" for _, array in given):
+            unused.append(repr(name))
+            continue
+        for block, array in given:
+            block.data[name] = array.astype(np.float64).reshape(len(block.corners), -1)
+    if unused:
+        raw.notes.append(f"These arrays on the cells were left aside: {', '.join(unused)}.")
+
+
+def add_groups(
     raw: RawMesh,
     fields: Mapping[str, list[np.ndarray]],
     names: Mapping[tuple[int, int], str] | None = None,
@@ -29,8 +58,6 @@ def add_cell_data(
     """
     values = {name: _whole_numbers(name, arrays) for name, arrays in fields.items()}
     usable = {name: found for name, found in values.items() if found is not None}
-    if unused := [repr(name) for name in fields if name not in usable]:
-        raw.notes.append(f"Cell data that make no groups were left aside: {', '.join(unused)}.")
     tagged = any(label.tag is not None for block in raw.blocks for label in block.groups)
     candidates = [
         name

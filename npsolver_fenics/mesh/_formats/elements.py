@@ -93,3 +93,18 @@ def warn_of_thicknesses(raw: RawMesh, thicknesses: set[float]) -> None:
 
 def no_such_side(shape: str, side: str, owner: str) -> ValueError:
     return ValueError(f"{owner} names side {side} of {SHAPES[shape].plural}, which have none")
+
+
+def unsupported(kind: str) -> ValueError:
+    """The refusal of a file that has cells of a type that cannot be read."""
+    return ValueError(
+        f"it has cells of type {kind}, which are not supported: split them into simplices first"
+    )
+
+
+def lost_elements(read: int, stated: int) -> ValueError:
+    """The refusal of a file of which fewer elements were read than it has."""
+    return ValueError(
+        f"it is cut short or damaged, or has cells of an unknown type: only {read} of its "
+        f"{stated} elements can be read"
+    )

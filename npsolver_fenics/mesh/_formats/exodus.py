@@ -9,7 +9,7 @@ import numpy as np
 from npsolver_fenics.mesh._arrays import SHAPES, Block, Indices, Label, RawMesh
 from npsolver_fenics.mesh._formats import elements
 from npsolver_fenics.mesh._formats.array_files import ArrayFiles
-from npsolver_fenics.mesh._formats.cell_data import add_cell_data, holds_tags
+from npsolver_fenics.mesh._formats.cell_data import add_arrays, add_cell_data, holds_tags
 from npsolver_fenics.mesh._limits import Budget, check_cells
 
 # Exodus tells types apart by their first three letters.
@@ -39,6 +39,9 @@ def read_exodus(path: Path) -> RawMesh:
         file = _File(arrays, path)
         raw, shells, numbers = _cells(file)
         blocks = list(raw.blocks)
+        if raw.count() < (stated := arrays.dimension(path, "num_elem")):
+            raise elements.lost_elements(raw.count(), stated)
+        _add_attributes(raw, file, numbers)
         _add_variables(raw, file, numbers)
         for label, number in file.sets("els", "elem_els"):
             members = file.rows(f"elem_els{number}", sum(len(b.corners) for b in blocks))
@@ -126,6 +129,19 @@ def _cells(file: _File) -> tuple[RawMesh, list[bool], list[int]]:
             shells.append("SHELL" in kind or (shape == "triangle" and points.shape[-1] == 3))
             numbers.append(number)
     return raw, shells, numbers
+
+
+def _add_attributes(raw: RawMesh, file: _File, numbers: list[int]) -> None:
+    """The blocks' attributes as cell data. One without a name is called by its number."""
+    fields: dict[str, list[np.ndarray]] = {}
+    for index, (block, number) in enumerate(zip(raw.blocks, numbers, strict=True)):
+        if f"attrib{number}" in file.names:
+            names = dict(enumerate(file.strings(f"attrib_name{number}")))
+            table = file.read(f"attrib{number}").reshape(len(block.corners), -1)
+            for column, values in enumerate(table.T):
+                name = names.get(column) or f"attribute{column + 1}"
+                fields.setdefault(name, len(numbers) * [np.zeros(0)])[index] = values
+    add_arrays(raw, fields)
 
 
 def _add_variables(raw: RawMesh, file: _File, numbers: list[int]) -> None:

@@ -21,7 +21,8 @@ import numpy as np
 
 from npsolver_fenics.mesh._arrays import SHAPES, Indices, Label, RawMesh
 from npsolver_fenics.mesh._formats import gmsh_api
-from npsolver_fenics.mesh._formats.cell_data import add_cell_data
+from npsolver_fenics.mesh._formats.cell_data import add_arrays, add_groups
+from npsolver_fenics.mesh._formats.elements import lost_elements, unsupported
 from npsolver_fenics.mesh._formats.numbering import Numbering
 from npsolver_fenics.mesh._limits import check_cells, most_cells
 from npsolver_fenics.mesh._source import Source
@@ -47,7 +48,7 @@ def read_msh(source: Source) -> RawMesh:
     version = re.match(rb"\$MeshFormat\s+(\d)", data)
     if version is None and not data.startswith(b"$NOD"):
         raise ValueError("its $MeshFormat section gives no version")
-    check_cells(_promised_elements(data), "it says that it has")
+    check_cells(promised := _promised_elements(data), "it says that it has")
     has_cells = b"$EndElements" in data or b"$ENDELM" in data
     if not has_cells or not data[data.rfind(b"$") :].upper().startswith(b"$END"):
         raise ValueError("it is cut short: its elements are missing, or a section has no end")
@@ -57,6 +58,7 @@ def read_msh(source: Source) -> RawMesh:
     if old_format:
         arrays = arrays | {"periodic": _periodic_nodes(data)}
     raw = _raw_mesh(listing, arrays)
+    _require_all_elements(raw, data, promised)
     grouped = any(block.groups for block in raw.blocks)
     if raw.dim == 2 and grouped and any(dim == 3 for dim, _ in listing["unmeshed"]):
         raise ValueError(
@@ -85,6 +87,19 @@ def _promised_elements(data: bytes) -> int:
     return int(counts[-1]) if counts and counts[-1].isdigit() else 0
 
 
+def _require_all_elements(raw: RawMesh, data: bytes, promised: int) -> None:
+    """gmsh passes over polygons and polyhedra, and in format 2 over lines beyond the count."""
+    section = b""
+    if re.match(rb"\$MeshFormat\s+2\S*\s+0", data):
+        section = data.partition(b"\n$Elements")[2].partition(b"$EndElements")[0].strip()
+        promised = max(promised, section.count(b"\n") - len(re.findall(rb"\n\s*(?=\n)", section)))
+    if (read := raw.count()) < promised:
+        kinds = re.search(rb"(?m)^\s*\d+\s+(34|35)\s", section.partition(b"\n")[2])
+        if kinds:
+            raise unsupported("polygon" if kinds[1] == b"34" else "polyhedron")
+        raise lost_elements(read, promised)
+
+
 def _periodic_nodes(data: bytes) -> Indices:
     """The pairs of node tags in format 2, where gmsh skips them. They are text in any file."""
     section = data.partition(b"$Periodic")[2].partition(b"$EndPeriodic")[0]
@@ -111,8 +126,8 @@ def read_geo(source: Source) -> RawMesh:
     return raw
 
 
-def read_salome(source: Source) -> RawMesh:
-    """Read MED or I-DEAS UNV."""
+def read_with_gmsh(source: Source) -> RawMesh:
+    """Read a file of another program, such as MED. gmsh skips the cells that it does not know."""
     return _raw_mesh(*_run_gmsh(source.data, source.suffix))
 
 
@@ -162,14 +177,16 @@ def _raw_mesh(listing: dict[str, Any], arrays: dict[str, np.ndarray]) -> RawMesh
         groups = dict.fromkeys(labels, np.arange(len(nodes)))
         raw.add(_SHAPES[block["dim"], block["corners"]], nodes, groups)
 
-    fields = {}
+    fields, tags_of = {}, {}
     for index, name in enumerate(listing["fields"]):
-        elements, values = arrays[f"field {index}"]
-        numbering, values = Numbering(elements), np.append(values, 0)
-        fields[name] = [
-            values[numbering.rows(arrays[f"elements {block}"])] for block in range(len(raw.blocks))
-        ]
-    add_cell_data(raw, fields)
+        table = arrays[f"field {index}"].T
+        numbering = Numbering(table[:, 0])
+        rows = [numbering.rows(arrays[f"elements {block}"]) for block in range(len(raw.blocks))]
+        values = np.vstack([table[:, 1:], np.full(table.shape[1] - 1, np.nan)])
+        fields[name] = [values[found] for found in rows]
+        tags_of[name] = [np.where(found[:, None] < 0, 0, values[found]) for found in rows]
+    add_arrays(raw, fields)
+    add_groups(raw, tags_of)
 
     empty = [tag for dim, tag in listing["unmeshed"] if dim == raw.dim >= 2]
     if empty:

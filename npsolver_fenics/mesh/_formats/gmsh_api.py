@@ -72,8 +72,9 @@ def _file_contents(gmsh: Any, path: Path, tags_per_element: bool, most_cells: in
         block["groups"] = [(gmsh.model.getPhysicalName(dim, tag), tag)] if tag else []
     for view in gmsh.view.getTags() if path.suffix == ".msh" else []:
         kind, elements, values, _, components = gmsh.view.getHomogeneousModelData(view, 0)
-        if kind == "ElementData" and components == 1:
-            arrays[f"field {len(listing['fields'])}"] = np.array([elements, values], float)
+        if kind == "ElementData":
+            rows = np.reshape(values, (-1, components)).T
+            arrays[f"field {len(listing['fields'])}"] = np.vstack([elements, rows]).astype(float)
             listing["fields"].append(gmsh.view.option.getString(view, "Name"))
     return listing, arrays
 

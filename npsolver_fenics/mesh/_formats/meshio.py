@@ -3,7 +3,6 @@
 import base64
 import io
 import lzma
-import math
 import re
 import subprocess
 import sys
@@ -19,8 +18,9 @@ from typing import Any
 import numpy as np
 
 from npsolver_fenics.mesh._arrays import Indices, Label, RawMesh
-from npsolver_fenics.mesh._formats.cell_data import add_cell_data
-from npsolver_fenics.mesh._formats.elements import warn_of_spare_nodes
+from npsolver_fenics.mesh._formats import meshio_counts
+from npsolver_fenics.mesh._formats.cell_data import SYMMETRIC_IN_VTK, add_cell_data
+from npsolver_fenics.mesh._formats.elements import unsupported, warn_of_spare_nodes
 from npsolver_fenics.mesh._limits import Budget, TooLarge, check_cells
 from npsolver_fenics.mesh._source import Source
 
@@ -44,6 +44,7 @@ _OTHER_VTK = (
     "save it as .vtu of simplices (in ParaView: Tetrahedralize)"
 )
 _OTHER_VTK_FILES = rb"<VTKFile[^>]*\stype\s*=\s*[\"'](?!UnstructuredGrid)([A-Za-z]+)"
+_VTK_ARRAY = rb"\nCELL_DATA\s+\d+\s+(SCALARS|VECTORS|TENSORS|FIELD\s+\S+\s+[1-9])"
 _IN_HDF5 = ("cgns", "h5m", "hmf")
 # These readers wait for ever at the end of a file that is cut short. Each takes an open file.
 _WAIT_AT_END = {
@@ -58,17 +59,6 @@ _ENDINGS = {"stl": rb"end ?solid", "permas": rb"\$FIN"}
 # meshio's own pattern for this takes exponential time to fail.
 _POINT = rb"\s*+(?:[+-]?+(?:\d++\.?+\d*+|\.\d++)(?:\s++|(?=[,)]))){3,4}+"
 _TIN = re.compile(rb"\s*TIN\s*\((?:\s*\(\s*\((?:%s,){3}%s\)\s*\)\s*,?)*+\s*\)" % (_POINT, _POINT))
-# Where a file says how many cells it has, or how many points along each axis.
-_CELL_COUNTS = {
-    "vtk": rb"\n(?:CELL_TYPES\s+(\d+)|DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+))",
-    "vtu": rb"NumberOfCells\s*=\s*[\"']\s*(\d+)",
-    "medit": rb"(?:Triangles|Quadrilaterals|Tetrahedra|Prisms|Pyramids|Hexahedra)\s+(\d+)",
-    "ply": rb"element face\s+(\d+)",
-    "off": rb"OFF\s+\d+\s+(\d+)",
-    "tecplot": rb"\bE(?:LEMENTS)?\s*=\s*(\d+)",
-    "netgen": rb"(?:volume|surface)elements\w*\s+(\d+)",
-    "dolfin-xml": rb"<cells\s+size\s*=\s*[\"'](\d+)",
-}
 
 
 def formats() -> dict[str, str]:
@@ -97,26 +87,44 @@ def read_other(source: Source, format_name: str) -> RawMesh:
             raise ValueError("it has several pieces: merge them (in ParaView: Clean to Grid)")
         # meshio refuses version 2, which changed nothing that bears on the corners of cells.
         data = re.sub(rb'(<VTKFile[^>]*\sversion=")2\.\d"', rb'\g<1>1.0"', data, count=1)
+    elif format_name == "permas":  # meshio passes over a keyword that is indented
+        data = re.sub(rb"(?m)^[ \t]+(?=[$!])", b"", data)
     if source.is_text and not re.search(_ENDINGS.get(format_name, b""), data[-500:], re.I):
         raise ValueError(f"it is cut short or not a {format_name} mesh: its end is missing")
-    promised = _promised_cells(data, format_name)
+    promised = meshio_counts.promised_cells(data, format_name)
     check_cells(promised, "it says that it has")
     if format_name == "vtu" and (points := re.search(rb"NumberOfPoints\s*=\s*.(\d+)", data)):
         Budget().spend(24 * int(points[1]), "its points take")
     copy = source.private_copy(suffix, data)
     remarks = _copy_other_parts(source, format_name)
+    remarks += meshio_counts.check_parts(copy, data, format_name, source.budget)
     if format_name in _IN_HDF5:
         copy, format_name = _converted_apart(copy, format_name), "vtu"
     mesh, printed = parse(copy, format_name, source.budget)
+    _mend(mesh, format_name)
     raw = raw_mesh(mesh)
-
-    if format_name == "vtk" and promised > sum(map(len, mesh.cells)):
-        raise ValueError(f"it is cut short: it has fewer than its {promised} cells")
+    meshio_counts.check_read(raw, data, format_name, promised)
+    if format_name == "vtk" and not mesh.cell_data and re.search(_VTK_ARRAY, data):
+        raw.warn("The cell data were left aside, as the file has polygons: save it as .vtu.")
+    if format_name == "mdpa" and b"Begin ElementalData" in data:
+        raw.notes.append("The file's ElementalData were left aside.")
     if format_name in ("obj", "flac3d"):
         warn_of_spare_nodes(raw, [block.data for block in mesh.cells])
     for remark in remarks + ([f"meshio warns: {printed}"] if printed else []):
         raw.warn(remark)
     return raw
+
+
+def _mend(mesh: Any, format_name: str) -> None:
+    """Put what meshio's readers return in their own ways into the usual form."""
+    if format_name in ("vtk", "vtu"):
+        for name, arrays in mesh.cell_data.items():
+            if all(np.shape(array)[1:] == (6,) for array in arrays):
+                mesh.cell_data[name] = [array[:, SYMMETRIC_IN_VTK] for array in arrays]
+    elif format_name == "flac3d":  # its sets count through all the blocks
+        starts = np.cumsum([0, *map(len, mesh.cells)])
+        for name, rows in mesh.cell_sets.items():
+            mesh.cell_sets[name] = [part - start for part, start in zip(rows, starts, strict=False)]
 
 
 def _converted_apart(path: Path, format_name: str) -> Path:
@@ -136,14 +144,6 @@ def _converted_apart(path: Path, format_name: str) -> Path:
     return copy
 
 
-def _promised_cells(data: bytes, format_name: str) -> int:
-    counts = [0]
-    for match in re.finditer(_CELL_COUNTS.get(format_name, b"(?!)"), data):
-        sizes = [int(size[:40]) for size in match.groups() if size]
-        counts.append(sizes[0] if len(sizes) == 1 else math.prod(max(n - 1, 1) for n in sizes))
-    return max(counts)
-
-
 def _plain_medit(data: bytes) -> bytes:
     """meshio wants each count on a line of its own, and would round version 1 to float32."""
     data = re.sub(rb"\n[ \t]*([A-Z][A-Za-z]+)[ \t]+(\d+)[ \t]*(?=\n)", rb"\n\1\n\2", data)
@@ -152,13 +152,7 @@ def _plain_medit(data: bytes) -> bytes:
 
 def _copy_other_parts(source: Source, format_name: str) -> list[str]:
     """Copy the files that meshio looks for beside a mesh; return remarks on those it cannot use."""
-    if format_name == "tetgen":
-        for suffix in (".node", ".ele"):
-            text = Source(source.path.with_suffix(suffix), source.folder).data
-            if not re.search(rb"(?m)^\s*\d", text):
-                raise ValueError(f"its {suffix} file holds no numbers")
-            source.private_copy(suffix, text)
-    elif format_name == "dolfin-xml":
+    if format_name == "dolfin-xml":
         cells, facets = (
             source.path.with_name(f"{source.path.stem}_{kind}_region.xml")
             for kind in ("physical", "facet")
@@ -199,6 +193,8 @@ def parse(path: Path, format_name: str, budget: Budget) -> tuple[Any, str]:
     printed = " ".join(output.getvalue().replace("Warning:", "").split())
     if "cannot handle" in printed:
         raise ValueError(f"some of its cells would be lost: {_OTHER_VTK} ({printed[:200]})")
+    if skipped := re.search(rf"know Gmf({meshio_counts.MEDIT_CELLS}) type", printed):
+        raise unsupported(skipped[1])
     return mesh, printed[:300]
 
 
@@ -240,7 +236,7 @@ def shape_of(block: Any) -> str:
     kind = block.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
     shape = _POLYGONS.get(np.shape(block.data)[1]) if kind == "polygon" else _SHAPES.get(kind)
     if shape is None:
-        raise ValueError(f"it has cells of type {block.type}: split them into simplices first")
+        raise unsupported(block.type)
     return shape
 
 

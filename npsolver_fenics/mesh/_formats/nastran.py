@@ -32,6 +32,8 @@ _OTHER_ELEMENTS = re.compile(
     r"C(?!ORD|ONV|SET|LOAD|REEP)|RB[AE]|RROD|RSPLINE|RSSCON|RTRPLT|MPC$|GENEL|[BE]GRID|GRID[A-Z]"
     r"|BGSET|BCTSET|BCTABLE|TIE$"
 )
+# Other elements that fill an area or a volume, by what their names hold.
+_OTHER_CELLS = {2: "QUAD|QD|TRI|TRM|TRB|TRP|TRAP|TRSH", 3: "HEX|TET|PENT|WEDGE|PYR"}
 _NONE = np.zeros(0, dtype=np.int64)
 
 
@@ -57,8 +59,9 @@ def read_nastran(source: Source) -> RawMesh:
     others = [name for name in entries if name not in _ELEMENTS and _OTHER_ELEMENTS.match(name)]
     if others:
         counts = ", ".join(f"{len(entries[name])} {name}" for name in others)
-        if not raw.blocks:
-            raise ValueError(f"its elements are of kinds that are not supported: {counts}")
+        cells = "|".join(words for dim, words in _OTHER_CELLS.items() if dim >= raw.dim)
+        if not raw.blocks or any(re.match(f"C.*({cells})", name) for name in others):
+            raise ValueError(f"it has elements of kinds that are not supported: {counts}")
         raw.warn(f"These elements and constraints were left aside, and conduct nothing: {counts}.")
     elements.warn_of_wires(raw)
     elements.warn_of_thicknesses(raw, _thicknesses(raw, entries))

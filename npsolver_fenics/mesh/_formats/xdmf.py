@@ -10,7 +10,12 @@ import numpy as np
 
 from npsolver_fenics.mesh._arrays import SHAPES, Indices, Label, Points, RawMesh
 from npsolver_fenics.mesh._formats.array_files import ArrayFiles
-from npsolver_fenics.mesh._formats.cell_data import add_cell_data, holds_tags
+from npsolver_fenics.mesh._formats.cell_data import (
+    SYMMETRIC_IN_XDMF,
+    add_arrays,
+    add_groups,
+    holds_tags,
+)
 from npsolver_fenics.mesh._formats.xdmf_cells import Cells, lattice, read_cells, read_points
 from npsolver_fenics.mesh._formats.xdmf_items import Items
 from npsolver_fenics.mesh._formats.xdmf_tree import Tree, option
@@ -23,13 +28,17 @@ _DEEPEST = 20
 
 @dataclass
 class _Grid:
-    """A uniform grid. Fields and sets of cells go by the cells' numbers in it."""
+    """A uniform grid. Fields and sets of cells go by the cells' numbers in it.
+
+    `tags` names the fields that may make groups.
+    """
 
     name: str
     points: Points
     cells: Cells
     structured: bool = False
     fields: dict[str, np.ndarray] = field(default_factory=dict)
+    tags: set[str] = field(default_factory=set)
     cell_sets: dict[str, Indices] = field(default_factory=dict)
     node_sets: dict[str, Indices] = field(default_factory=dict)
     tag_names: dict[tuple[int, int], str] = field(default_factory=dict)
@@ -75,7 +84,7 @@ class _Reader:
     def __init__(self, tree: Tree, items: Items, points: Points | None) -> None:
         self._tree, self._items, self._points = tree, items, points
         self._geometries: dict[Element, Points] = {}
-        self._topologies: set[Element] = set()
+        self._topologies: dict[Element, Points] = {}  # each with the points of its first grid
         self.notes: list[str] = []
         self.warnings: list[str] = []
 
@@ -95,8 +104,10 @@ class _Reader:
                 yield self._with_data(element, self._subset(element, whole), False)
         elif (topology := next(self._tree.children(element, "Topology"), None)) is not None:
             borrowed = topology in self._topologies
-            self._topologies.add(topology)
             grid = self._with_data(element, self._uniform(element, topology, name), borrowed)
+            first = self._topologies.setdefault(topology, grid.points)
+            if not (grid.tags or grid.cell_sets or grid.node_sets):
+                grid.points = first  # results may lie on a deformed copy of the mesh
             if grid.fields or grid.cell_sets or grid.node_sets or not borrowed:
                 yield grid
         else:
@@ -105,6 +116,12 @@ class _Reader:
                 later.findall(".//Geometry") for later in element.findall("Grid")[1:]
             ):
                 self.notes.append(f"Of the meshes in the time series {name!r}, the first was read.")
+            elif temporal and any(
+                option(attribute, "Center").lower() == "cell"
+                for later in element.findall("Grid")[1:2]
+                for attribute in later.findall("Attribute")
+            ):
+                self.notes.append(f"Of the cell data in the series {name!r}, the first were read.")
             for other in islice(inner, 1 if temporal else None):
                 yield from self.pieces(other, depth + 1)
 
@@ -145,9 +162,7 @@ class _Reader:
                     f"The attribute {name!r} was left aside: XDMF gives no order to faces or edges."
                 )
             elif centre in ("cell", "grid") and (items := self._items.within(attribute)):
-                values = self._field(attribute, items[0], grid.count, holds_results)
-                if values is not None:
-                    grid.fields[name] = values
+                self._add_field(grid, attribute, items[0], holds_results)
         for chosen in self._tree.children(element, "Set"):
             name, kind = option(chosen, "Name", default="set"), option(chosen, "SetType", "Type")
             items = self._items.within(chosen)
@@ -161,24 +176,34 @@ class _Reader:
             grid.tag_names |= _tag_names(information.text or "")
         return grid
 
-    def _field(
-        self, attribute: Element, item: Element, count: int, holds_results: bool
-    ) -> np.ndarray | None:
-        """A value for each cell: NaN, with nothing read, where these cannot be tags."""
-        name, kind = option(attribute, "Name"), option(attribute, "AttributeType", "Type")
+    def _add_field(
+        self, grid: _Grid, attribute: Element, item: Element, holds_results: bool
+    ) -> None:
+        """Add an attribute of the cells. Only one that may hold tags has to be sound."""
+        name, kind = option(attribute, "Name"), option(attribute, "AttributeType", "Type").lower()
         in_hdf5 = self._items.holds_reals_in_hdf5(item)
-        if holds_results and (
-            in_hdf5 or "int" not in option(item, "NumberType", "DataType").lower()
-        ):
-            return None
-        if kind.lower() not in ("", "scalar", "globalid") or (in_hdf5 and not holds_tags(name)):
-            return np.full(count, np.nan)
-        values = self._items.read(item).ravel()
-        if option(attribute, "Center").lower() == "grid" and len(values) == 1:
-            return values.repeat(count)
-        if count and len(values) % count:
-            raise ValueError(f"its attribute {name!r} has {len(values)} values for {count} cells")
-        return values if len(values) == count else np.full(count, np.nan)
+        whole = not in_hdf5 and "int" in option(item, "NumberType", "DataType").lower()
+        may_tag = kind in ("", "scalar", "globalid") and (
+            whole if holds_results else holds_tags(name) or not in_hdf5
+        )
+        try:
+            values = self._items.read(item).ravel()
+            if option(attribute, "Center").lower() == "grid" and len(values) != grid.count:
+                values = np.tile(values, grid.count)
+            if grid.count and len(values) % grid.count:
+                raise ValueError(
+                    f"its attribute {name!r} has {len(values)} values for {grid.count} cells"
+                )
+        except ValueError as error:
+            if may_tag:
+                raise
+            self.warnings.append(f"The attribute {name!r} was left aside: {error}.")
+            return
+        if grid.count and values.size:
+            rows = values.reshape(grid.count, -1)
+            symmetric = kind == "tensor6" and rows.shape[1] == 6
+            grid.fields[name] = rows[:, SYMMETRIC_IN_XDMF] if symmetric else rows
+            grid.tags |= {name} if may_tag else set()
 
     def _members(self, item: Element, count: int, name: str) -> Indices:
         members = self._items.integers(item, f"the set {name!r}").ravel()
@@ -214,7 +239,9 @@ def _joined(pieces: list[_Grid]) -> RawMesh:
         for name, nodes in piece.node_sets.items():
             known = raw.node_sets.get(Label(name, None), nodes[:0])
             raw.node_sets[Label(name, None)] = np.union1d(known, new[nodes])
-    add_cell_data(raw, fields, {key: n for piece in pieces for key, n in piece.tag_names.items()})
+    add_arrays(raw, fields)
+    tags = {name: arrays for name, arrays in fields.items() if any(name in p.tags for p in pieces)}
+    add_groups(raw, tags, {key: n for piece in pieces for key, n in piece.tag_names.items()})
     return raw
 
 

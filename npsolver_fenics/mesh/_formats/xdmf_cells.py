@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from npsolver_fenics.mesh._arrays import SHAPES, TENSOR_ORDER, Indices, Points
+from npsolver_fenics.mesh._formats.elements import lost_elements
 from npsolver_fenics.mesh._formats.numbering import parse
 from npsolver_fenics.mesh._formats.xdmf_items import Items, sizes
 from npsolver_fenics.mesh._formats.xdmf_tree import option
@@ -106,7 +107,11 @@ def read_cells(topology: Element, point_count: int, items: Items) -> Cells:
     if nodes.size == 0:
         return []
     if base == "mixed":
-        return [(shape, rows - offset, at) for shape, rows, at in _mixed(nodes.ravel())]
+        cells = [(shape, rows - offset, at) for shape, rows, at in _mixed(nodes.ravel())]
+        count = max(int(at.max()) + 1 for _, _, at in cells)
+        if count < sum(stated) != nodes.size:  # some writers state the length of the array
+            raise lost_elements(count, sum(stated))
+        return cells
     shape = _SHAPES[base]
     # Writers give a cell of higher order the plain name too, so the array has the first word.
     rows = (nodes.size // nodes.shape[-1],)
