@@ -52,7 +52,7 @@ class Reference:
     ) -> tuple[Floats, float]:
         """The owned cell values for this source and these boundary values, and the residual."""
         system, equations = self._system, self._equations
-        equations.update(self.solver.correction)
+        equations.update(self.solver.estimate)
         loads = system.cell_loads(source, values)
         load = equations.load(loads, values)
         try:
@@ -64,7 +64,7 @@ class Reference:
             stalled = trusted and self.solver.ksp.getConvergedReason() > 0
             if not stalled or self._options.keys() - {"ksp_rtol"}:
                 raise
-            solution = Solution(equations, self.solver.correction(load), loads, values)
+            solution = Solution(equations, self.solver.estimate(load), loads, values)
             self._settle(solution, _SETTLED)
             if self._lacks(solution, solution.throughput):
                 raise
@@ -88,7 +88,7 @@ class Reference:
         if solution is None:
             return section.flow(self._state_of(u).fluxes)
         while self._lacks(solution, flow := section.flow(solution.fluxes)):
-            if not solution.refine(self.solver.refinement):
+            if not solution.refine(self.solver.correction):
                 self._warn_if_unbalanced(solution)
                 break
         return flow
@@ -129,7 +129,7 @@ class Reference:
         own = self._equations
         if not isinstance(own, FacetEquations):
             return Solution(own, u, loads, values)
-        own.update(self.solver.correction)
+        own.update(self.solver.estimate)
         equations, solver = self._for_given_cells
         equations.assemble(own.stiffening, self._system.reaction)
         x = np.append(u, np.zeros(equations.size - len(u)))
@@ -141,7 +141,7 @@ class Reference:
     def _settle(self, solution: Solution, change: float) -> None:
         """Refine until the cells balance and u moves by no more than `change`, or to no avail."""
         while self._lacks(solution, solution.throughput) or solution.change > change:
-            if not solution.refine(self.solver.refinement):
+            if not solution.refine(self.solver.correction):
                 return
 
     def _lacks(self, solution: Solution, flow: float) -> bool:

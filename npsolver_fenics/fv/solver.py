@@ -76,14 +76,14 @@ class Solver:
             return self.solve(defect, guess)
         return equations.expand(equations.levelled(x) + levels, defect), residual / (full or 1.0)
 
-    def refinement(self, defect: Floats) -> Floats:
-        """The `correction` of a solved state. It leaves the levels of weak pieces as they are.
+    def correction(self, defect: Floats) -> Floats:
+        """The `estimate` for the defect of a solved state, without the levels of weak pieces.
 
         Those are right already, and the rounding in a defect's sum would throw them far off.
         """
-        return self.correction(defect, keep_weak_levels=True)
+        return self.estimate(defect, keep_weak_levels=True)
 
-    def correction(self, defect: Floats, keep_weak_levels: bool = False) -> Floats:
+    def estimate(self, defect: Floats, keep_weak_levels: bool = False) -> Floats:
         """A change of state that makes up most of `defect`: one run of the KSP, not checked."""
         self._prepare()
         equations, ksp = self._equations, self.ksp
@@ -103,7 +103,7 @@ class Solver:
             ksp.setIterationNumber(steps)
             ksp.setConvergedReason(reason)
         if outcome < 0 and self._fall_back(outcome):
-            return self.correction(defect, keep_weak_levels)
+            return self.estimate(defect, keep_weak_levels)
         return equations.expand(levels + equations.levelled(step.array_r), defect)
 
     def _fall_back(self, reason: int) -> bool:

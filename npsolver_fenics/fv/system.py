@@ -13,7 +13,7 @@ from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics._support.lifetimes import free_dropped, lasting_comm
 from npsolver_fenics.errors import warn_of_accuracy
 from npsolver_fenics.fv.conditions import Boundary, BoundaryKind, Condition
-from npsolver_fenics.fv.definiteness import positive_witness
+from npsolver_fenics.fv.definiteness import positive_witness, weakly_held
 from npsolver_fenics.fv.geometry import Floats, cell_geometry, describe_point
 from npsolver_fenics.fv.layout import Layout, check_mesh, multiply
 from npsolver_fenics.fv.operator import Operator
@@ -25,9 +25,6 @@ from npsolver_fenics.fv.values import Coefficient, Field, Sites, Value, differ
 
 _TOLERATED_IMBALANCE = 0.01
 _LEAST_DIAGONAL = 0.1  # sound meshes keep over a third; wrong fields came with a negative one
-# Below this Biot number the solver finds a piece's level apart from the rest. Each round of that
-# gains the number, times the few hundred by which one cell holds less firmly than a whole side.
-_WEAK_HOLD = 1e-6
 _UNSAFE = (
     "on cells as thin or flat as these, with this k, the cell-centred scheme can converge to a "
     "wrong field; the mixed scheme is safe (scheme='mixed')"
@@ -128,7 +125,7 @@ class FiniteVolumeSystem:
         if (self.weak & (self.piece_sums(self.holds()) < 0)).any():
             return False
         margin = 1.0 if self.cell_centred and self.A is self.T else 2.0
-        ratio = (self.coefficient / self._least_conductivity()).max(initial=1)
+        ratio = (self.coefficient / self.least_conductivity()).max(initial=1)
         margin *= self.comm.allreduce(float(ratio), MPI.MAX)
         matrix, extra = self.T.copy(), self.T.createVecLeft()
         extra.array[:] = (margin - 1) * self.volumes * np.minimum(self.reaction, 0)
@@ -305,29 +302,12 @@ class FiniteVolumeSystem:
         boundary, held = self.boundary, self.reaction != 0
         held[boundary.cells[(boundary.kind == BoundaryKind.DIRICHLET) | (boundary.h > 0)]] = True
         self.floating[:] = self.piece_sums(held.astype(np.float64)) == 0
-        self.weak = self._weakly_held()
+        self.weak = weakly_held(self)
         self.dissipative = self.comm.allreduce(bool((self.reaction >= 0).all()), MPI.LAND)
         vars(self).pop("definite", None)
 
-    def _weakly_held(self) -> np.ndarray:
-        """The pieces whose Biot number, Σ |c V + h S| over the conductance k V / ℓ², is small."""
-        boundary, volumes = self.boundary, self._piece_volumes
-        fixed = self.pieces[boundary.cells[boundary.kind == BoundaryKind.DIRICHLET]]
-        free = sum_by_piece(self.comm, fixed, len(volumes), np.ones(len(fixed))) == 0
-        if not (free := free & ~self.floating).any():
-            return free
-        holds = self.holds()
-        net, gross = self.piece_sums(holds), self.piece_sums(np.abs(holds))
-        centres = self.piece_sums(self.volumes[:, None] * self.centroids) / volumes[:, None]
-        squares = ((self.centroids - centres[self.pieces]) ** 2).sum(axis=1)
-        # A bar of length ℓ has the variance ℓ²/12. The last term serves a piece of one cell.
-        spans = 12 * self.piece_sums(self.volumes * squares) / volumes
-        spans += volumes ** (2 / self.mesh.topology.dim)
-        k = self.comm.allreduce(float(self._least_conductivity().min(initial=np.inf)), MPI.MIN)
-        # Where reactions of both signs all but cancel, the level is not set by their sum alone.
-        return free & (gross < _WEAK_HOLD * k * volumes / spans) & (np.abs(net) > 1e-3 * gross)
-
-    def _least_conductivity(self) -> np.ndarray:
+    def least_conductivity(self) -> np.ndarray:
+        """k, or its smallest eigenvalue, in each cell."""
         return np.linalg.eigvalsh(self.conductivity)[:, 0] if self.anisotropic else self.coefficient
 
     def _is_overcorrected(self) -> bool:
