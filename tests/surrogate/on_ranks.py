@@ -14,7 +14,6 @@ from fv.meshes import box
 from fv.on_ranks import frees_dropped_vectors, spare_communicators
 from scipy import sparse
 from small_problems import build, error_of, of_coefficient, square
-from time_loops import heat, nothing
 
 import npsolver_fenics as nps
 from npsolver_fenics.basis.aggregates import find_aggregates
@@ -78,13 +77,6 @@ for degree, ghost_mode in share((2, modes.shared_facet), (0, modes.none), (1, mo
     assert slope == pytest.approx((objectives[1] - objectives[0]) / 2e-4, rel=1e-4)
     case.k.x.array[:] = np.where(np.sin(20 * case.x[:, 0]) > 0, 1, 1e-4)
     assert error_of(case.fast.predict, case.problem) < 1e-6 and "took over" in case.fast.method
-
-for dt in share(1e-2, 1e-6):
-    found, exact = (
-        heat(square(32, comm), added, dt, 20, theta=0.5, held=True)[0]
-        for added in (lambda ksp, V, bcs: nps.attach(ksp, V, bcs=bcs), nothing)
-    )
-    assert np.allclose(found, exact, atol=1e-5)
 
 # A large Galerkin matrix is distributed.
 with mock.patch.object(transfer, "LARGEST_ENVELOPE", 0):

@@ -7,11 +7,9 @@ import pytest
 import torch
 from fake_device import DEVICE, fake_device
 from small_problems import build, of_coefficient, on_left, square
-from time_loops import heat, nothing
 
 import npsolver_fenics as nps
 from npsolver_fenics.nn import devices, load_model
-from npsolver_fenics.surrogate import attachment
 from npsolver_fenics.training.general.case import Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::npsolver_fenics.AccuracyWarning")
@@ -90,15 +88,6 @@ def test_a_batch_that_does_not_fit_goes_in_smaller_blocks():
         traffic.largest = 1000
         with pytest.raises(torch.OutOfMemoryError, match="fewer rows"):
             fast(on_device)
-
-
-def test_an_attached_solve_runs_on_the_device(place, monkeypatch):
-    monkeypatch.setattr(attachment, "choose_device", lambda _: place[0])
-    found, handle = heat(
-        square(24), lambda ksp, V, bcs: nps.attach(ksp, V, bcs=bcs), 1e-2, 20, held=True
-    )
-    assert np.allclose(found, heat(square(24), nothing, 1e-2, 20, held=True)[0], atol=1e-6)
-    assert not handle._context._hierarchy.backend.on_host
 
 
 def test_training_steps_on_the_device_match_those_on_the_host(place):

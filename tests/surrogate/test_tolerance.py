@@ -222,9 +222,6 @@ def test_multi_point_constraints_are_refused_by_name():
     problem = dolfinx_mpc.LinearProblem(*forms, periodic, bcs=bcs)
     with pytest.raises(ValueError, match="dolfinx_mpc"):
         nps.Surrogate(problem)
-    problem.solve()
-    with pytest.raises(ValueError, match="dolfinx_mpc"):
-        nps.attach(problem.solver, V, bcs=bcs)
 
 
 def test_the_mixed_scheme_hands_over_and_says_so():
