@@ -1,30 +1,30 @@
 """Run compiled loops, which release the interpreter's lock, on several threads."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from itertools import pairwise
 
 from mpi4py import MPI
 
-import torch
 from threadpoolctl import ThreadpoolController
 
 _state = threading.local()
 
 
 def thread_count() -> int:
-    """torch's count, which follows OMP_NUM_THREADS and MKL_NUM_THREADS; at most NUMBA_NUM_THREADS.
+    """torch's count if it is loaded, or else OMP_NUM_THREADS or 1; at most NUMBA_NUM_THREADS.
 
     Under MPI the ranks already fill the cores, so it is 1 unless OMP_NUM_THREADS asks for more.
     """
     if MPI.COMM_WORLD.size > 1 and "OMP_NUM_THREADS" not in os.environ:
         return 1
     limit = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(min(torch.get_num_threads(), int(limit) if limit.isdecimal() else 2**16), 1)
+    return max(min(_offered(), int(limit) if limit.isdecimal() else 2**16), 1)
 
 
 def in_parallel[T, R](
@@ -38,8 +38,12 @@ def in_parallel[T, R](
     def work(item: T) -> R:
         _state.is_worker = True
         # OpenMP's count belongs to each thread, and torch sets it on its first call there.
-        torch.get_num_threads()
-        with _libraries().limit(limits=1, user_api="openmp"), torch.no_grad():
+        _offered()
+        torch = sys.modules.get("torch")
+        with (
+            _libraries().limit(limits=1, user_api="openmp"),
+            torch.no_grad() if torch else nullcontext(),
+        ):
             return function(item)
 
     with _libraries().limit(limits=1, user_api="blas"), ThreadPoolExecutor(count) as workers:
@@ -57,13 +61,24 @@ def in_shares[R](function: Callable[[slice], R], count: int, least: int = 4096) 
 @contextmanager
 def within_thread_count() -> Iterator[None]:
     """Keep torch and BLAS to `thread_count`, which under MPI is less than they would take."""
-    if thread_count() >= torch.get_num_threads():
+    if thread_count() >= _offered():
         yield
         return
     with _libraries().limit(limits=thread_count()):
         yield
 
 
-@cache
+def _offered() -> int:
+    if (torch := sys.modules.get("torch")) is not None:
+        return torch.get_num_threads()
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return int(asked) if asked.isdecimal() else 1
+
+
 def _libraries() -> ThreadpoolController:
+    return _loaded_libraries("torch" in sys.modules)
+
+
+@cache
+def _loaded_libraries(with_torch: bool) -> ThreadpoolController:
     return ThreadpoolController()

@@ -11,11 +11,14 @@ from mpi4py import MPI
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from npsolver_fenics.kernels import aggregation
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.linalg.rows import LocalRows, joined
+from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.parameters import AGGREGATION
+from npsolver_fenics.multilevel.prolongator import Prolongator
 from npsolver_fenics.multilevel.smoother import chebyshev_weights
 
 # The spacing is read from balls around so many rows of each rank, and is at most so many links.
@@ -50,6 +53,31 @@ class SmoothedAggregates:
             step = (weight / self.sizes)[:, None] * self.rows.apply(now)
             before, now = now, now + momentum * (now - before) - step
         return now
+
+
+def algebraic_basis(
+    rows: LocalRows,
+    fields: np.ndarray | None = None,
+    near_null: np.ndarray | None = None,
+    modes: int | None = None,
+) -> Basis:
+    """The basis for a matrix, with the `fields` and `near_null` of `LinearSystem`. Collective."""
+    if fields is not None:
+        same = rows.with_ghosts(fields)[rows.matrix.indices] == fields[rows.entry_rows()]
+        rows = rows.with_values(rows.matrix.data * same)
+    aggregates = smoothed_aggregates(rows, modes)
+    return basis_of(aggregates, aggregates.weights, "algebraic")
+
+
+def basis_of(aggregates: SmoothedAggregates, weights: sparse.csr_array, name: str) -> Basis:
+    """The basis with these (n, modes) weights, one mode for each of the aggregates. Collective."""
+    comm, labels, steps = aggregates.rows.comm, aggregates.labels, AGGREGATION.smoothing_steps
+    pairs = joined(comm, aggregation.overlaps(*unsigned(weights), labels, weights.shape[1]))
+    touching = sparse.csr_array(
+        (np.ones(len(pairs), bool), tuple(pairs.T)), (weights.shape[1],) * 2
+    )
+    prolongator = Prolongator(comm, weights, reverse_cuthill_mckee(touching))
+    return Basis(prolongator, name, labels, aggregates.sweeps, steps, steps)
 
 
 def smoothed_aggregates(

@@ -1,6 +1,9 @@
-"""The basis Φ, as one pass of the network shapes it."""
+"""The basis of round bumps, as one pass of the network shapes it."""
 
+from functools import cache
 from typing import NamedTuple
+
+from mpi4py import MPI
 
 import numpy as np
 import torch
@@ -13,12 +16,16 @@ from npsolver_fenics.basis.extension import Extension
 from npsolver_fenics.basis.geometry import Geometry
 from npsolver_fenics.basis.network_input import gain, network_input
 from npsolver_fenics.linalg.rows import LocalRows, summed
+from npsolver_fenics.multilevel.basis import Basis
+from npsolver_fenics.multilevel.parameters import BUMPS
+from npsolver_fenics.multilevel.prolongator import Prolongator
 from npsolver_fenics.nn.galerkin import BasisShape, GalerkinModel
 
+# A slice token is a mean over the points, which so many of them give to under 2%.
 _TOKEN_SAMPLE = 4000
 
 
-class Basis(NamedTuple):
+class Bumps(NamedTuple):
     """Φ and what goes with it. It depends on the mesh and its boundary; on k for a contrast model.
 
     Attributes:
@@ -34,12 +41,12 @@ class Basis(NamedTuple):
 
 def learned_basis(
     geometry: Geometry, graph: LocalRows, modes: int, model: GalerkinModel | None
-) -> Basis:
+) -> Bumps:
     """About `modes` modes that keep to the graph's links. No model is zero output. Collective."""
     described = network_input(geometry, graph, modes, model is not None and model.config.contrast)
     comm, n = graph.comm, len(geometry.points)
     aggregates = described.partition.aggregates
-    shape = BasisShape(torch.zeros(n), torch.zeros(n, 9))
+    shape = BasisShape(torch.zeros(n, device="cpu"), torch.zeros(n, 9, device="cpu"))
 
     def over_ranks(sums: Tensor) -> Tensor:
         return torch.from_numpy(summed(comm, sums.cpu().numpy())).to(sums)
@@ -50,4 +57,45 @@ def learned_basis(
     factor = gain(described.clearance, shape.steepness).numpy().astype(np.float64)
     rows = described.partition.tilted(geometry.points, factor, shape.tilt.numpy())
     order = reverse_cuthill_mckee(aggregates.adjacency, symmetric_mode=True)
-    return Basis(rows, order, aggregates, described.extension)
+    return Bumps(rows, order, aggregates, described.extension)
+
+
+def bump_basis(
+    geometry: Geometry, rows: LocalRows, model: GalerkinModel | None, modes: int | None, use: str
+) -> Basis:
+    """Round bumps for a `use`, of the usual number unless `modes` is given. Collective."""
+    dimension, usual = geometry.dimension, usual_modes(rows.width, geometry.dimension, use)
+    with torch.device("cpu"):
+        bumps = learned_basis(geometry, rows, min(modes or usual, most_modes(rows.width)), model)
+    prolongator = Prolongator(rows.comm, bumps.rows, bumps.order)
+    extension, labels = bumps.extension, bumps.aggregates.labels
+
+    @cache
+    def lift() -> list[LocalRows]:
+        near = sparse.diags_array((1 - prolongator.row_sums()) * geometry.free) @ extension.spread
+        # Each rank summarises only the facets that its own unknowns read.
+        read = np.flatnonzero(np.bincount(near.indices, minlength=near.shape[1]))
+        summary = LocalRows(comm, extension.summary[read], len(geometry.facets.rows))
+        return [summary, LocalRows(MPI.COMM_SELF, near[:, read], len(read))]
+
+    comm, links = rows.comm, (rows.width / max(prolongator.modes, usual)) ** (1 / dimension)
+    steps = max(round(BUMPS.steps_per_link[dimension - 2] * links), 3)
+    name = "untrained" if model is None else "learned"
+    return Basis(prolongator, name, labels, 0, steps, BUMPS.pass_steps[dimension - 2], lift)
+
+
+def usual_modes(unknowns: int, dimension: int, use: str = "one pass") -> int:
+    """The default number of bumps. It grows continuously with the number of unknowns."""
+    which = dimension - 2
+    enough = max(BUMPS.enough_modes[which], unknowns / BUMPS.unknowns_per_mode[which])
+    if dimension == 3 and use == "coefficients":
+        enough /= 2  # Each coefficient pays for a factorisation, which in 3D is dear.
+    elif dimension == 2 and use != "one pass":
+        enough = unknowns
+    per_root = BUMPS.cycle_modes_per_root[which] if use == "cycles" else BUMPS.modes_per_root
+    return min(int(min(per_root * unknowns**0.5, enough)), most_modes(unknowns))
+
+
+def most_modes(unknowns: int) -> int:
+    """A tenth of the unknowns; but a tiny mesh needs more, and can afford them."""
+    return max(unknowns // BUMPS.fewest_unknowns, min(BUMPS.fewest_modes, max(unknowns // 3, 1)))

@@ -160,3 +160,58 @@ def smoothing_step(
             new_values[largest] += dropped
         new_starts[i + 1] = end
     return True
+
+
+@kernel
+def connected_rows(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, included: np.ndarray
+) -> tuple[int, np.ndarray]:
+    """The number of pieces that entries other than zero connect, and each `included` row's piece."""
+    n, count = len(starts) - 1, 0
+    roots, labels = np.arange(n, dtype=np.uint32), np.zeros(n, np.int32)
+    for i in range(n):
+        own = roots[i]
+        while roots[own] != own:
+            own = roots[own]
+        for entry in range(starts[i], starts[i + 1]):
+            if columns[entry] < n and roots[columns[entry]] != own and values[entry] != 0:
+                other = columns[entry]
+                while roots[other] != other:
+                    roots[other] = roots[roots[other]]
+                    other = roots[other]
+                least = min(own, other)
+                roots[own] = roots[other] = roots[columns[entry]] = least
+                own = least
+    # A root is the first row of its piece, so it is numbered before the others.
+    for i in range(n):
+        if roots[i] != i:
+            labels[i] = labels[roots[i]]
+        elif included[i]:
+            labels[i], count = count, count + 1
+    return count, labels
+
+
+@kernel
+def steepest_rise(starts: np.ndarray, columns: np.ndarray, sizes: np.ndarray) -> float:
+    """The largest ratio of a neighbour's size to a row's own, among rows whose size is not zero."""
+    rise = 1.0
+    for i in range(len(starts) - 1):
+        largest = 0.0
+        for entry in range(starts[i], starts[i + 1]):
+            largest = max(largest, sizes[columns[entry]])
+        if largest > rise * sizes[i] > 0:
+            rise = largest / sizes[i]
+    return rise
+
+
+@kernel
+def overlaps(starts: np.ndarray, modes: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
+    """(pairs, 2) an aggregate and a mode that reaches one of its rows. A pair may come twice."""
+    pairs, seen_by, end = np.empty((len(modes), 2), np.int32), np.full(count, -1, np.int32), 0
+    for i in range(len(labels)):
+        if labels[i] >= 0:
+            for entry in range(starts[i], starts[i + 1]):
+                pairs[end, 0], pairs[end, 1] = labels[i], modes[entry]
+                end += seen_by[modes[entry]] != labels[i]
+                seen_by[modes[entry]] = labels[i]
+    return pairs[:end]

@@ -54,10 +54,17 @@ def scale_rows(x: np.ndarray, factor: float, scale: np.ndarray, out: np.ndarray)
     _scale_rows(_lanes(x), factor, scale, x.shape[1] == 1, _lanes(out))
 
 
+def weighted_sums(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(columns,) Σᵢ weightsᵢ xᵢ in float64."""
+    sums = np.empty(LANES)
+    _weighted_sums(_lanes(x), weights.reshape(-1), x.shape[1] == 1, sums)
+    return _by_column(sums, x)
+
+
 def piece_sums(x: np.ndarray, weights: np.ndarray, pieces: np.ndarray, count: int) -> np.ndarray:
     """(count, columns) Σ weightsᵢ xᵢ over the rows of each piece, in float64."""
-    if count == 1 and x.shape[1] == 1 and x.dtype == weights.dtype:
-        return dot(x, weights)[None]
+    if count == 1:
+        return weighted_sums(x, weights)[None]
     sums = np.zeros((count, x.shape[1]))
     _piece_sums(x, weights.reshape(-1), pieces.reshape(-1), sums)
     return sums
@@ -65,6 +72,8 @@ def piece_sums(x: np.ndarray, weights: np.ndarray, pieces: np.ndarray, count: in
 
 def add_by_piece(x: np.ndarray, shape: np.ndarray, pieces: np.ndarray, amounts: np.ndarray) -> None:
     """xᵢ += shapeᵢ amounts[piecesᵢ], for (count, columns) amounts."""
+    if len(amounts) == 1:
+        return axpy(x, amounts[0], shape)
     _add_by_piece(x, shape.reshape(-1), pieces.reshape(-1), np.ascontiguousarray(amounts, float))
 
 
@@ -122,6 +131,14 @@ def _dot(x: np.ndarray, y: np.ndarray, sums: np.ndarray) -> None:
     total = zeros(sums)
     for i in range(len(x)):
         total = add_product(total, load(x, i), load(y, i))
+    store(sums, 0, total)
+
+
+@kernel
+def _weighted_sums(x: np.ndarray, weights: np.ndarray, one: bool, sums: np.ndarray) -> None:
+    total = zeros(sums)
+    for i in range(len(x)):
+        total = add_product(total, _of_row(weights, i, one), load(x, i))
     store(sums, 0, total)
 
 

@@ -14,14 +14,20 @@ _WINDOW = 4 * LANES
 _FEWEST_LEVELS, _FEWEST_ROWS = 2, 4096
 
 
-def compact_order(graph: sparse.csr_array, points: np.ndarray) -> np.ndarray:
+def compact_order(graph: sparse.csr_array, points: np.ndarray | None) -> np.ndarray:
     """(n,) bands of the graph's level sets, each in the order of a k-d tree on (n, 3) `points`.
 
     Bands let a `Wavefront` stay in the cache. The tree's leaves are sorted by their rows' lengths,
-    which is the σ-sorting of SELL-C-σ (Kreutzer et al., 2014).
+    which is the σ-sorting of SELL-C-σ (Kreutzer et al., 2014). Without points, the distances along
+    the graph from three rows that lie far apart stand in for them.
     """
-    if len(points) == 0:
+    if graph.shape[0] == 0:
         return np.empty(0, np.int32)
+    if points is None:
+        points, row = np.empty((graph.shape[0], 3), np.float32), 0
+        for axis in range(3):
+            points[:, axis] = _distances(*unsigned(graph), row)
+            row = int(points[:, : axis + 1].min(axis=1).argmax())
     x = (points - points[0]).T.astype(np.float32, order="C")
     along = x[np.ptp(x, axis=1).argmax()]
     # The levels start from one end of the domain; from a flat one they stay flat.
@@ -31,6 +37,27 @@ def compact_order(graph: sparse.csr_array, points: np.ndarray) -> np.ndarray:
     for first, last in pairwise(ends):
         _bisect(x, order, lengths, first, last)
     return order
+
+
+@kernel
+def _distances(starts: np.ndarray, columns: np.ndarray, seed: int) -> np.ndarray:
+    """The links from the seed to each row. Each further piece lies beyond the one before."""
+    n, tail, unseen = len(starts) - 1, np.uint64(1), 0
+    distances, queue = np.full(max(n, columns.max() + 1), -1, np.int32), np.empty(n + 1, np.uint32)
+    distances[n:], distances[seed], queue[0] = 0, 0, seed
+    for head in range(n):
+        if head == tail:
+            while distances[unseen] >= 0:
+                unseen += 1
+            distances[unseen], queue[tail] = distances[queue[head - 1]] + 1, unseen
+            tail += np.uint64(1)
+        i = queue[head]
+        for entry in range(starts[i], starts[i + 1]):
+            queue[tail] = j = columns[entry]
+            is_new = distances[j] < 0
+            distances[j] = distances[i] + 1 if is_new else distances[j]
+            tail += np.uint64(is_new)
+    return distances[:n]
 
 
 @kernel

@@ -189,6 +189,18 @@ def magnitudes(_: Any, a: Any) -> Any:
 
 
 @intrinsic
+def nonzero(_: Any, a: Any) -> Any:
+    """1 in each lane that is not zero, and 0 in the others."""
+
+    def build(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        (lanes,) = arguments
+        differs = builder.fcmp_unordered("!=", lanes, ir.Constant(lanes.type, None))
+        return builder.uitofp(differs, lanes.type)
+
+    return a(a), build
+
+
+@intrinsic
 def sum_of(_: Any, a: Any) -> Any:
     """The sum of the lanes."""
 

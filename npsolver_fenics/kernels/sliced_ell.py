@@ -272,33 +272,3 @@ def _relax_lanes(
 @inlined
 def _five(array: np.ndarray, row: int) -> tuple[float, float, float, float, float]:
     return array[row, 0], array[row, 1], array[row, 2], array[row, 3], array[row, 4]
-
-
-@kernel
-def ratio_spreads(
-    starts: np.ndarray, values: np.ndarray, inverses: np.ndarray, own: np.ndarray, window: int
-) -> tuple[float, float]:
-    """The largest quotient of two ratios `values · inverses`: in a row, and in `window` slices.
-
-    Entries whose `inverses` are zero do not count. `own` is one more ratio for each row, or zero.
-    """
-    in_row = in_window = np.float32(1)
-    low, high = np.empty(LANES, np.int32), np.empty(LANES, np.int32)
-    lows, highs, huge = low.view(np.float32), high.view(np.float32), np.int32(0x7F000000)
-    for s in range(len(starts) - 1):
-        if s % window == 0:
-            least, most = np.float32(np.inf), np.float32(0)
-        # Positive floats are ordered as their bits are, and integer extrema vectorise.
-        for lane in range(LANES):
-            high[lane] = bits = np.float32(own[s * LANES + lane]).view(np.int32)
-            low[lane] = bits if bits else huge
-        for k in range(starts[s], starts[s + 1]):
-            for lane in range(LANES):
-                bits = np.float32(abs(values[k, lane] * inverses[k, lane])).view(np.int32)
-                high[lane] = max(high[lane], bits)
-                low[lane] = min(low[lane], bits if inverses[k, lane] != 0 else huge)
-        for lane in range(LANES):
-            in_row = max(in_row, highs[lane] / lows[lane])
-            least, most = min(least, lows[lane]), max(most, highs[lane])
-        in_window = max(in_window, most / least)
-    return in_row, in_window

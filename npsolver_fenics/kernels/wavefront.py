@@ -4,14 +4,29 @@ Each step follows the one before it at the distance of the matrix's bandwidth, s
 still in the cache (level-based blocking: Alappat et al., 2023). The arithmetic is unchanged.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
 
 import numpy as np
 
 from npsolver_fenics.kernels.simd import LANES
 
-# The bytes of cache that are counted on, and the slices by which the first step advances.
-_CACHE, _STRIDE = 20e6, 64
+# The slices by which the first step advances: enough to outweigh the start of a loop.
+_STRIDE = 64
+
+
+@cache
+def cache_bytes() -> float:
+    """The room that a sweep can count on: half of the largest cache, which others use too."""
+    sizes = [
+        path.read_text().strip()
+        for path in Path("/sys/devices/system/cpu/cpu0/cache").glob("index*/size")
+    ]
+    found = [
+        int(size[:-1]) << {"K": 10, "M": 20}[size[-1]] for size in sizes if size[-1:] in ("K", "M")
+    ]
+    # Where the system does not tell, this is the least that a processor of today has.
+    return max(found, default=8 << 20) / 2
 
 
 class Wavefront:
@@ -26,7 +41,7 @@ class Wavefront:
         if steps == 1:
             return 1
         size = 3 * x.nbytes + self._columns.size * (self._columns.itemsize + x.itemsize)
-        most = max(int(_CACHE / (size * self._lag)), 1)
+        most = max(int(cache_bytes() / (size * self._lag)), 1)
         return 1 + (steps - 1) // (1 + (steps - 1) // most)
 
     def waves(self, steps: int) -> np.ndarray:

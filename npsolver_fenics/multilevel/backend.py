@@ -12,16 +12,14 @@ from typing import Any, NamedTuple, Protocol
 from mpi4py import MPI
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from npsolver_fenics.linalg.rows import LocalRows
 from npsolver_fenics.multilevel.prolongator import Prolongator
 from npsolver_fenics.multilevel.smoother import Steps
 
 type Block = Any
-# A link is strong from this share of its row's strongest. Weaker ones are sums that may cancel.
-STRONG = 0.6
+# A batch: one row for each load, as a NumPy array or a torch tensor.
+type Rows = Any
 
 
 class Iterates(NamedTuple):
@@ -60,7 +58,13 @@ class Map(Protocol):
 
 
 class CoarseCorrection(Protocol):
-    """Φ (ΦᵀAΦ)⁻¹ Φᵀ."""
+    """Φ (ΦᵀAΦ)⁻¹ Φᵀ.
+
+    Attributes:
+        definite: Whether the factorisation of ΦᵀAΦ has met no negative pivot.
+    """
+
+    definite: bool
 
     def add(self, r: Block, x: Block | None, transposed: bool) -> Block:
         """x, or zero, plus the correction for the residual r. x may be overwritten."""
@@ -73,6 +77,7 @@ class Operator(Protocol):
         diagonal, scale: Columns that hold D = diag(Σⱼ |aᵢⱼ|) and sign(aᵢᵢ) D⁻¹.
     """
 
+    symmetric: bool
     diagonal: Block
     scale: Block
 
@@ -86,12 +91,16 @@ class Operator(Protocol):
         """b − A x."""
 
     def smooth(self, b: Block, x: Block | None, steps: Steps) -> Iterates:
-        """Take the steps on A x = b from x, which is spent, or from zero."""
+        """Take the steps on A x = b from x, which is overwritten, or from zero."""
 
-    def coarse_correction(
-        self, basis: Prolongator, pins: np.ndarray, exact: bool
-    ) -> CoarseCorrection:
-        """Project and factorise, with the modes `pins` at zero; in float64 if `exact`."""
+    def coarse_correction(self, basis: Prolongator, exact: bool) -> CoarseCorrection:
+        """Form and factorise ΦᵀAΦ, which must be regular; in float64 if `exact`."""
+
+    def link_squares(self, x: Block, weights: Block) -> tuple[np.ndarray, np.ndarray]:
+        """For each column, Σ −weightsᵢ aᵢⱼ (xᵢ − xⱼ)² / 2, and Σ (xᵢ − xⱼ)² where aᵢⱼ ≠ 0."""
+
+    def size_range(self, rows: Block) -> tuple[float, float]:
+        """The least and the greatest D that is not zero, among the `rows` that hold 1."""
 
     def contrast(self, reference: Any) -> float:
         """By what factor aᵢⱼ over the `reference` operator's varies, among nearby strong links."""
@@ -110,9 +119,7 @@ class Backend(Protocol):
     comm: MPI.Intracomm
     on_host: bool
 
-    def operator(
-        self, values: Any, symmetric: bool, definite: bool, sibling: Sibling | None = None
-    ) -> Operator:
+    def operator(self, values: Any, symmetric: bool, sibling: Sibling | None = None) -> Operator:
         """The matrix with these float64 values, in the order of the pattern's entries."""
 
     def map(self, matrix: LocalRows, plain: bool = False) -> Map:
@@ -121,17 +128,20 @@ class Backend(Protocol):
     def widths(self, count: int) -> list[int]:
         """The widths of the blocks that a batch of `count` rows is cut into."""
 
-    def empty_rows(self, count: int, size: int, dtype: torch.dtype) -> Tensor:
+    def empty_rows(self, count: int, size: int, bits: int) -> Rows:
         """A batch with undefined values, for `to_rows` to fill."""
 
-    def from_rows(self, rows: Tensor, width: int, plain: bool = False) -> Block:
+    def from_rows(self, rows: Rows, width: int, plain: bool = False) -> Block:
         """A batch's rows as columns. Columns beyond the last row repeat it."""
 
-    def to_rows(self, x: Block, rows: Tensor, plain: bool = False) -> None:
+    def to_rows(self, x: Block, rows: Rows, plain: bool = False) -> None:
         """Write the first columns of x into a batch's rows."""
 
     def column(self, values: np.ndarray) -> Block:
         """(n,) values from the host as a block."""
+
+    def to_host(self, x: Block) -> np.ndarray:
+        """(n,) the first column of a block, on the host."""
 
     def indices(self, mask: np.ndarray) -> Any:
         """The index of the rows of a block at which (n,) `mask` holds."""
@@ -153,6 +163,9 @@ class Backend(Protocol):
     ) -> np.ndarray:
         """Σᵢ weightsᵢ (xᵢ − yᵢ − level)² for each column."""
 
+    def weighted_sums(self, weights: Block, x: Block) -> np.ndarray:
+        """Σᵢ weightsᵢ xᵢ for each column."""
+
     def piece_sums(self, weights: Block, x: Block, pieces: Block, count: int) -> np.ndarray:
         """(count, columns) Σ weightsᵢ xᵢ over the rows of each piece."""
 
@@ -167,11 +180,11 @@ def bits_of(x: Block) -> int:
 
 def like(values: np.ndarray, x: Block) -> Block:
     """`values` in the type of x, and on its device."""
-    if isinstance(x, Tensor):
-        return torch.from_numpy(np.ascontiguousarray(values)).to(x.device, x.dtype)
-    return values.astype(x.dtype, copy=False)
+    if isinstance(x, np.ndarray):
+        return values.astype(x.dtype, copy=False)
+    return x.new_tensor(np.ascontiguousarray(values), device="cpu").to(x.device)
 
 
 def on_host(x: Block) -> np.ndarray:
-    """x as a NumPy array."""
-    return x.detach().cpu().numpy() if isinstance(x, Tensor) else x
+    """x as a NumPy array. It shares the memory of a tensor on the CPU."""
+    return x if isinstance(x, np.ndarray) else x.detach().cpu().numpy()

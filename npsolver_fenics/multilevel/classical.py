@@ -1,16 +1,14 @@
-"""PETSc's multigrid and direct solvers, which take over where the learned basis does not pay."""
+"""PETSc's multigrid and direct solvers, which take over where the two-level method fails."""
 
+from functools import cached_property
 from itertools import count
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from npsolver_fenics._support.options import options_set
-from npsolver_fenics.multilevel.equations import Equations
-from npsolver_fenics.multilevel.krylov import Quality
+from npsolver_fenics.linalg.rows import LocalRows
 
 _BOOMER = {
     "coarsen_type": "HMIS",
@@ -33,42 +31,41 @@ _prefixes = (f"npsolver_classical_{number}_" for number in count())
 
 
 class Classical:
-    """One cycle of algebraic multigrid or, for an indefinite A, its LU factors. Collective.
+    """The LU factors of a regular matrix, or one cycle of algebraic multigrid on it. Collective.
 
     Attributes:
         method: Its name, in words.
-        quality: A pessimistic guess.
     """
 
-    def __init__(self, equations: Equations, once: bool) -> None:
-        """For use only `once`, hypre coarsens aggressively: a third of the set-up, slower steps."""
-        A = _pinned(equations)
-        if not equations.definite:
-            self._pc, self.method, lowest = direct_solver(A, False), "PETSc's LU", 0.5
+    def __init__(self, rows: LocalRows, symmetric: bool, direct: bool) -> None:
+        self._symmetric, self._direct, self._A = symmetric, direct, rows.petsc()
+        if direct:
+            self._options, self.method = {}, "PETSc's LU"
         elif _has("hypre"):
-            options = HYPRE | {"pc_hypre_boomeramg_agg_nl": int(once)}
-            rows = equations.rows
-            if rows.comm.allreduce(np.count_nonzero(rows.matrix.data > 0)) > 1.05 * rows.width:
+            self._options, self.method = dict(HYPRE), "hypre's multigrid"
+            if rows.comm.allreduce(np.count_nonzero(rows.matrix.data > 0)) > rows.width:
                 # Positive links, as on stretched cells, cancel others that would pass for strong.
-                options["pc_hypre_boomeramg_strong_threshold"] = 0.5
-            self._pc, self.method, lowest = _set_up(A, options), "hypre's multigrid", 0.2
+                self._options["pc_hypre_boomeramg_strong_threshold"] = 0.5
         else:
-            self._pc, self.method, lowest = _set_up(A, _GAMG), "PETSc's multigrid, GAMG", 0.02
-        self.quality = Quality(lowest)
-        self._z, self._r = A.createVecs()
+            self._options, self.method = _GAMG, "PETSc's multigrid, GAMG"
+        self._pc = direct_solver(self._A, False) if direct else _set_up(self._A, self._options)
+        self._z, self._r = self._A.createVecs()
 
-    def renew(self, equations: Equations) -> None:
-        """Set up for other values on the same pattern, which spares converting that for hypre."""
-        _pinned(equations).copy(
-            self._pc.getOperators()[0], PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        )
-        self._pc.setUp()
-
-    def __call__(self, r: np.ndarray) -> np.ndarray:
-        """About A⁻¹ r, for (n,) r. It is valid until the next call."""
+    def __call__(self, r: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """About A⁻¹ r or A⁻ᵀ r, for (n,) r. It is valid until the next call."""
         self._r.array[:] = r
-        self._pc.apply(self._r, self._z)
+        if self._symmetric or not transposed:
+            self._pc.apply(self._r, self._z)
+        elif self._direct:
+            self._pc.applyTranspose(self._r, self._z)
+        else:
+            self._of_transpose.apply(self._r, self._z)
         return self._z.array_r
+
+    @cached_property
+    def _of_transpose(self) -> PETSc.PC:
+        # hypre cannot transpose its cycle with these smoothers.
+        return _set_up(self._A.transpose(PETSc.Mat()), self._options)
 
 
 def direct_solver(A: PETSc.Mat, cholesky: bool) -> PETSc.PC:
@@ -76,7 +73,9 @@ def direct_solver(A: PETSc.Mat, cholesky: bool) -> PETSc.PC:
     # PETSc's own LU is serial and does not pivot.
     if _has("mumps"):
         kind = "cholesky" if cholesky else "lu"
-        return _set_up(A, {"pc_type": kind, "pc_factor_mat_solver_type": "mumps"})
+        # Pivoting on a saddle point or a penalty needs more than MUMPS's default spare room.
+        options = {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+        return _set_up(A, {"pc_type": kind} | options)
     return _set_up(A, {"pc_type": "redundant"})
 
 
@@ -88,18 +87,3 @@ def _set_up(A: PETSc.Mat, options: dict[str, Any]) -> PETSc.PC:
         pc.setFromOptions()
         pc.setUp()
     return pc
-
-
-def _pinned(equations: Equations) -> PETSc.Mat:
-    """A with the diagonal of one row of each singular piece doubled, so that it has an inverse."""
-    rows, singular = equations.rows, equations.singular
-    A = rows.petsc()
-    if singular.any():
-        firsts, numbers = np.full(len(singular), rows.width), rows.first + np.arange(rows.size)
-        np.minimum.at(firsts, equations.pieces, numbers)
-        rows.comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
-        diagonal = A.getDiagonal()
-        with diagonal as values:
-            values[:] = np.where(values == 0, 1.0, values) * np.isin(numbers, firsts[singular])
-        A.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-    return A

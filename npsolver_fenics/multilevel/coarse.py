@@ -12,12 +12,8 @@ from npsolver_fenics.kernels.envelope import Envelope, factorise, substitute
 from npsolver_fenics.kernels.simd import aligned_zeros
 from npsolver_fenics.linalg.rows import LocalRows
 from npsolver_fenics.multilevel.classical import direct_solver
+from npsolver_fenics.multilevel.parameters import ROUNDING
 from npsolver_fenics.multilevel.prolongator import Prolongator
-
-# Neighbouring modes can be nearly dependent, most of all across a partition's edge. A pivot under
-# this share of its diagonal entry is rounding.
-_NEGLIGIBLE = {4: 1e-5, 8: 1e-13}
-_RIDGE = 1e-12
 
 
 class EnvelopeFactors(NamedTuple):
@@ -26,9 +22,10 @@ class EnvelopeFactors(NamedTuple):
     envelope: Envelope
     lower: np.ndarray
     upper: np.ndarray
+    definite: bool
 
     def solve(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
-        """The amplitudes for (modes, columns) loads, which are spent."""
+        """The amplitudes for (modes, columns) loads, which are overwritten."""
         x = loads.astype(self.lower.dtype, copy=False)
         factors = (self.upper, self.lower) if transposed else (self.lower, self.upper)
         substitute(self.envelope, *factors, x)
@@ -36,7 +33,7 @@ class EnvelopeFactors(NamedTuple):
 
 
 def factorise_envelope(
-    envelope: Envelope, lower: np.ndarray, upper: np.ndarray, pins: np.ndarray, definite: bool
+    envelope: Envelope, lower: np.ndarray, upper: np.ndarray
 ) -> EnvelopeFactors | None:
     """Factorise in place, or give None if the matrix needs a wider type than its own.
 
@@ -45,28 +42,23 @@ def factorise_envelope(
     index, single = envelope.diagonal(), upper.dtype == np.float32
     diagonal = upper[index]
     # A mode that lies wholly on constrained unknowns is nil, and so is the padding.
-    typical = np.abs(diagonal).max() or 1.0
     nil = diagonal == 0
-    diagonal[nil] = typical
-    # A balanced load does not pull on a pin.
-    diagonal[pins] += np.maximum(np.abs(diagonal[pins]), 1e-6 * typical)
+    diagonal[nil] = np.abs(diagonal).max() or 1.0
     lower[index] = upper[index] = diagonal
-    sizes, negligible = np.abs(diagonal), _NEGLIGIBLE[upper.itemsize]
+    sizes, negligible = np.abs(diagonal), ROUNDING.pivots[not single]
 
-    if lower is upper and definite:
-        kept = None if single else upper.copy()
-        least = factorise(*envelope[:2], upper, upper, True, sizes, negligible)
-        if kept is not None and least < -1e-6:
-            return factorise_envelope(envelope, kept, kept, pins[:0], definite=False)
-    else:
-        lower = upper.copy() if lower is upper else lower
-        least = factorise(*envelope[:2], lower, upper, False, sizes, negligible)
-    factors = EnvelopeFactors(envelope, lower, upper)
+    kept = upper.copy() if lower is upper and not single else None
+    least = factorise(*envelope[:2], lower, upper, lower is upper, sizes, negligible)
+    if kept is not None and least < -negligible:
+        lower, upper = kept, kept.copy()
+        factorise(*envelope[:2], lower, upper, False, sizes, negligible)
+    # `upper` holds the inverse roots of the pivots, with their signs.
+    factors = EnvelopeFactors(envelope, lower, upper, bool((upper[index] > 0).all()))
     if single:
         # Rounding must be small beside the energy of the smoothest mode, which this measures.
         loads = np.sqrt(sizes)[:, None] * ~nil[:, None]
         compliance = loads[:, 0] @ factors.solve(loads.copy(), False)[:, 0] / len(loads)
-        if not (least > negligible and 0 < compliance < 0.1 / negligible):
+        if not (factors.definite and least > negligible and 0 < compliance < 0.1 / negligible):
             return None
     return factors
 
@@ -74,7 +66,7 @@ def factorise_envelope(
 class SparseFactors:
     """ΦᵀAΦ as a distributed PETSc matrix with a sparse direct solver. All calls are collective."""
 
-    def __init__(self, A: LocalRows, basis: Prolongator, pins: np.ndarray, cholesky: bool) -> None:
+    def __init__(self, A: LocalRows, basis: Prolongator, symmetric: bool) -> None:
         self._comm, self._numbers = A.comm, basis.numbers
         product = A.petsc().ptap(basis.petsc())
         galerkin = product.copy()  # A product keeps its factors alive.
@@ -84,11 +76,12 @@ class SparseFactors:
         diagonal = galerkin.getDiagonal()
         typical = diagonal.norm(PETSc.NormType.INFINITY) or 1.0
         with diagonal as values:
-            pinned = np.isin(np.arange(basis.modes)[self._owned], pins)
-            values[:] = np.where(pinned | (values == 0), typical, _RIDGE * values)
+            values[:] = np.where(values == 0, typical, ROUNDING.pivots[1] * values)
         galerkin.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         galerkin.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        self._factors, self._symmetric = direct_solver(galerkin, cholesky), cholesky
+        self._factors, self._symmetric = direct_solver(galerkin, symmetric), symmetric
+        # Where this is wrong, the measured contraction shows it.
+        self.definite = True
         self._x, self._b = galerkin.createVecs()
         self._lock = threading.Lock()
 

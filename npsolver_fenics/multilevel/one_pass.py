@@ -1,83 +1,112 @@
-"""The surrogate's linear map from a load and a start to a solution, and its transpose.
+"""The surrogate's linear map from a load to a prediction, and its transpose. One pass is
 
-    u = u₀ + Φ (ΦᵀAΦ)⁻¹ Φᵀ (b − A u₀), then a few Chebyshev steps.
+    u = u₀ + Φ (ΦᵀAΦ)⁻¹ Φᵀ (b − A u₀), then a few Chebyshev steps,
 
-u₀ carries the Dirichlet values. A basis that has had sweeps holds only what the same sweeps leave
-of a solution, so the load gets them too.
+and a further pass does the same to the residual that is left.
 """
 
-from typing import NamedTuple
+import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from npsolver_fenics.multilevel.backend import Block, Operator, bits_of
+from npsolver_fenics.multilevel.backend import Block, Iterates, bits_of
+from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.cycle import Cycle
-from npsolver_fenics.multilevel.prolongator import Prolongator
-from npsolver_fenics.multilevel.smoother import closing_weights, sweep_weights
-from npsolver_fenics.multilevel.space import Space
+from npsolver_fenics.multilevel.smoother import chebyshev_weights, closing_weights
+from npsolver_fenics.multilevel.solver import Solver
 
 
 class Response(NamedTuple):
-    """A block of solutions, and the error indicator of each: the norm of its last step."""
+    """A block of predictions, and the error indicator of each: the norm of its last step."""
 
     u: Block
     indicator: np.ndarray
 
 
-class OnePass:
-    """The map for one operator and basis. All calls are collective."""
+class Passes:
+    """A fixed number of passes for one matrix. It is exactly linear. All calls are collective.
+
+    Attributes:
+        basis: The coarse space; or None, if a pass applies the solver's preconditioner.
+    """
 
     def __init__(
-        self,
-        space: Space,
-        A: Operator,
-        basis: Prolongator,
-        sweeps: int,
-        steps: int,
-        constant: np.ndarray,
-        weights: Block,
+        self, solver: Solver, count: int, weights: Block, basis: Basis | None = None
     ) -> None:
-        """Project A on a `basis` that has had `sweeps`.
+        """`weights` is the column that gives the indicator's norm."""
+        self.solver, self.count, self._weights = solver, count, weights
+        self.basis = basis = basis or solver.basis
+        self._first = self._later = self._level = None
+        if basis is None:
+            return
+        A, regular = solver.A, getattr(solver.preconditioner, "regular", solver.A)
+        if regular is A and solver.null_space.singular:
+            values = solver.system.null.pinned(A.rows()).matrix.data
+            regular = solver.backend.operator(values, A.symmetric)
+        coarse = regular.coarse_correction(basis.prolongator, True)
+        self._later = Cycle(A, coarse, [], closing_weights(basis.pass_steps))
+        # Modes that have had sweeps hold only what the same sweeps leave of a solution.
+        self._first = self._later._replace(pre=chebyshev_weights(basis.sweeps))
+        if basis.sweeps and solver.preconditioner.definite:
+            # Nor do they hold a constant beside a wall. Solving for it first makes offsets harmless.
+            energy = solver.null_space.sums(solver.norms.row_sums, solver.norms.free)
+            usable = ~solver.system.singular[:, None] & (energy > 0)
+            self._level = usable / np.where(usable, energy, 1)
 
-        Args:
-            steps: The smoothing steps after the coarse solve.
-            constant: (n,) z, the sum of the modes before their sweeps.
-            weights: The column that gives the indicator's norm.
-        """
-        self.space, self.A, self.weights = space, A, weights
-        coarse = space.coarse_correction(A, basis, exact=True)
-        self._cycle = Cycle(A, coarse, sweep_weights(sweeps), closing_weights(steps))
-        self._levels = None
-        if sweeps and space.equations.definite:
-            # Sweeps take z out of the span of Φ. Solving for it first keeps an offset harmless.
-            z = space.backend.column(constant)
-            energy = space.sums(image := A.apply(z), z)
-            usable = ~space.equations.singular[:, None] & (energy > 0)
-            self._levels = z, image, usable / np.where(usable, energy, 1)
+    def with_count(self, count: int) -> Self:
+        """The same map with another number of passes. Not collective."""
+        other = copy.copy(self)
+        other.count = count
+        return other
 
     def __call__(self, b: Block, start: Block | None = None) -> Response:
-        """The response to b, which must be zero on constrained rows unless `start` matches it."""
-        space, backend = self.space, self.space.backend
-        r = space.balanced(b if start is None else self.A.residual(b, start))
-        if self._levels is not None:
-            z, image, compliance = self._levels
-            levels = compliance * space.sums(r, z)
-            r = backend.add_by_piece(
-                backend.scaled(r, 1.0, bits_of(r)), image, space.pieces, -levels
+        """The response to b, in its type. On constrained rows it is what b or `start` asks."""
+        solver, backend, bits = self.solver, self.solver.backend, bits_of(b)
+        null, free, rows = solver.null_space, solver.norms.free, solver.norms.constrained
+        if bits < solver.bits:
+            wide = self(
+                backend.scaled(b, 1.0), None if start is None else backend.scaled(start, 1.0)
             )
-        u, before = self._cycle(r)
-        indicator = np.sqrt(backend.squares(self.weights, u, before))
-        if self._levels is not None:
-            u = backend.add_by_piece(u, z, space.pieces, levels)
-        u = space.centred(u)
+            return wide._replace(u=backend.scaled(wide.u, 1.0, bits))
+        r = null.balanced(b if start is None else solver.A.residual(b, start))
+        if self._level is not None:
+            levels, r = self._level * null.sums(r, free), backend.scaled(r, 1.0, bits)
+            r = backend.add_by_piece(r, solver.norms.row_sums, null.pieces, -levels)
+        u, before = self._pass(self._first, r, False)
+        last = u
+        for _ in range(self.count - 1):
+            last, before = self._pass(self._later, solver.A.residual(r, u), False)
+            u = backend.axpy(u, 1.0, last)
+        indicator = np.sqrt(backend.squares(self._weights, last, before))
+        if self._level is not None:
+            u = backend.add_by_piece(u, free, null.pieces, levels)
+        u = null.centred(u)
+        u[rows] = _in_type_of(u, r[rows] * solver.A.scale[rows])
         return Response(u if start is None else backend.axpy(u, 1.0, start), indicator)
 
     def transposed(self, y: Block) -> Block:
         """The transpose of the map from b, applied to y. That from `start` is y − Aᵀ times this."""
-        space, y = self.space, self.space.balanced(y)
-        r = self._cycle(y, transposed=True).x
-        if self._levels is not None:
-            z, image, compliance = self._levels
-            levels = compliance * (space.sums(y, z) - space.sums(r, image))
-            r = space.backend.add_by_piece(r, z, space.pieces, levels)
-        return space.centred(r)
+        solver, backend, bits = self.solver, self.solver.backend, bits_of(y)
+        null, free, rows = solver.null_space, solver.norms.free, solver.norms.constrained
+        if bits < solver.bits:
+            return backend.scaled(self.transposed(backend.scaled(y, 1.0)), 1.0, bits)
+        y, x = null.balanced(y, True), None
+        for cycle in [self._later] * (self.count - 1) + [self._first]:
+            step = self._pass(cycle, y if x is None else solver.A.transposed.residual(y, x), True).x
+            x = step if x is None else backend.axpy(x, 1.0, step)
+        if self._level is not None:
+            levels = self._level * (null.sums(y, free) - null.sums(x, solver.norms.row_sums))
+            x = backend.add_by_piece(x, free, null.pieces, levels)
+        x = null.centred(x, True)
+        x[rows] = _in_type_of(x, y[rows] * solver.A.scale[rows])
+        return x
+
+    def _pass(self, cycle: Cycle | None, r: Block, transposed: bool) -> Iterates:
+        if cycle is not None:
+            return cycle(r, transposed)
+        return Iterates(self.solver.preconditioner.apply(r, transposed), None)
+
+
+def _in_type_of(x: Block, values: Block) -> Block:
+    return values.astype(x.dtype) if isinstance(values, np.ndarray) else values.to(x.dtype)

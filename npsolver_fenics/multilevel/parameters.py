@@ -5,7 +5,10 @@ repeats the choice: it changes the number by 30% either way, on shapes that the 
 not use. The constants of a network's features are not here, since stored weights depend on them.
 """
 
+import sys
 from dataclasses import dataclass
+
+EPSILON = sys.float_info.epsilon
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Aggregation:
         sweeps_per_link: The smoothing steps for each link between two seeds. A mode then reaches
             the next seed, as the hat functions of finite elements do. Swept.
         negligible: Entries of the basis under this are dropped. Swept.
+        smoothing_steps: The smoothing steps after a coarse solve, and before one in a cycle. Swept.
         anchored: A row whose sum is over this share of its size gets no mode. The matrix is then
             diagonally dominant there by 3 to 1, so one smoothing step removes half of any error.
     """
@@ -31,7 +35,159 @@ class Aggregation:
     ball_per_mode: float = 2.5
     sweeps_per_link: float = 0.66
     negligible: float = 0.002
+    smoothing_steps: int = 5
     anchored: float = 0.5
 
 
 AGGREGATION = Aggregation()
+
+
+@dataclass(frozen=True)
+class Bumps:
+    """The basis of round bumps. Pairs are for 2D and 3D, and every rule is continuous in n.
+
+    Attributes:
+        modes_per_root: The basis has this many times √n modes, at which the coarse solve costs as
+            much as a few smoothing steps, whatever n is.
+        cycle_modes_per_root: The same for Krylov steps. In 2D more modes are cheap, and save
+            smoothing. Swept.
+        enough_modes, unknowns_per_mode: One pass is accurate with so many modes however fine the
+            mesh, until each has so many unknowns that the smoother reaches too little of it. In 3D
+            the limit holds for Krylov steps too, since the factorisation is dear. Swept.
+        fewest_unknowns, fewest_modes: A mode needs so many unknowns to be independent of the
+            others, but a tiny mesh may have so many modes if each has three unknowns.
+        pass_steps: The smoothing steps after the coarse solve of a pass. Swept.
+        steps_per_link: The smoothing steps on each side in a cycle, for each link between two
+            centres. A polynomial of degree k reaches k links. Swept.
+        one_material: Round bumps are the default while no row is this many times the size of its
+            neighbour. Mesh and element alone stay under it: P2 on tetrahedra reaches about 7.
+    """
+
+    modes_per_root: float = 5.0
+    cycle_modes_per_root: tuple[float, float] = (8.0, 5.0)
+    enough_modes: tuple[int, int] = (600, 1500)
+    unknowns_per_mode: tuple[int, int] = (700, 500)
+    fewest_unknowns: int = 10
+    fewest_modes: int = 32
+    pass_steps: tuple[int, int] = (5, 8)
+    steps_per_link: tuple[float, float] = (0.8, 1.7)
+    one_material: float = 12.0
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """What counts as rounding, in units of float64's precision unless stated.
+
+    Attributes:
+        row: The most that assembly leaves in a row's sum, over the row's size. Lagrange elements of
+            degree 4 leave about 100.
+        piece: The same for the sum over a whole piece, in which most of it cancels.
+        field: A change of a field, or of its residual, that is this small beside it is none.
+        single_conditioning: A cycle runs in float32 up to this `Solver.conditioning`. Its rounding
+            of 6e-8 then leaves 1% of the smoothest error, since ten smoothing steps add up.
+        single_range: And only if the rows' sizes lie within this factor of 1 and of each other, so
+            that products of three of their roots stay clear of float32's limits of 1e±38.
+        pivots: In float32 and in float64, a pivot of the Galerkin matrix under this share of its
+            diagonal entry marks a mode that depends on others: some hundred roundings.
+        level: A solve warns if rounding leaves u itself uncertain by this share.
+    """
+
+    row: float = 1000.0
+    piece: float = 4.0
+    field: float = 16.0
+    single_conditioning: float = 1e9
+    single_range: float = 1e20
+    pivots: tuple[float, float] = (1e-5, 1e-13)
+    level: float = 0.01
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The choice of a preconditioner. A contraction is the share of an error that a step leaves.
+
+    Attributes:
+        skew, skew_rows: Convection dominates if this share of the rows has a skew part of over
+            `skew` times its symmetric part. That is a cell Péclet number of about 1, from which
+            Galerkin's method oscillates. The first steps of Newton's method may be steep in a few.
+        nearly_mass: From this share of reaction in a typical row, smoothing alone needs no more
+            products than a two-level cycle, which costs about 15.
+        mass_contraction: What the smoother's degree then aims at, so that its products outweigh
+            the Krylov step's own four passes through memory.
+        good: A preconditioner with this contraction is taken without trying another. It is about
+            that of multigrid, whose step costs more than a cycle.
+        usable: Beyond this, a solve takes over four times multigrid's steps, so that is tried.
+        hopeless: Beyond this, 1e-8 is over 350 steps away, and a factorisation takes over.
+        trial_steps: A contraction is measured over at most so many steps.
+        drift: A basis is kept while k has changed by no more than this between neighbours. Swept.
+        gradual: A change that is spread over some 64 unknowns counts by this power. Swept.
+        strong: Only links with this share of their row's strongest show a change in k. Weaker
+            ones are sums that may cancel.
+        renewed: The least contraction that is assumed of a new algebraic basis on a pattern that
+            has been measured before: the worst that the swept fields of k show.
+    """
+
+    skew: float = 0.3
+    skew_rows: float = 0.1
+    nearly_mass: float = 0.03
+    mass_contraction: float = 0.02
+    good: float = 0.4
+    usable: float = 0.75
+    hopeless: float = 0.95
+    trial_steps: int = 10
+    drift: float = 9.0
+    gradual: float = 0.6
+    strong: float = 0.6
+    renewed: float = 0.3
+
+
+@dataclass(frozen=True)
+class Iterating:
+    """Krylov steps.
+
+    Attributes:
+        margin: The measured contraction is taken to be this much worse, as one trial may be lucky.
+        boundary_term: A row's sum shows a boundary term or a penalty from this share of its size,
+            beyond twice the typical row's. Below it, such a term changes no energy by much.
+        directions: The directions that are kept where A is not symmetric and definite, as in the
+            restart length of PETSc's GMRES.
+        history, answers: A sequence keeps so many directions, and then cuts them back to the span
+            of so many answers. PETSc's own start from earlier answers keeps 10.
+        estimate: An error is estimated to this share of itself.
+        imbalance: A load on a singular piece is refused if its sum is over this share of its size.
+            Quadrature of a balanced source leaves less.
+        most_steps: The limit on the steps of a solve.
+    """
+
+    margin: float = 1.5
+    boundary_term: float = 1e-3
+    directions: int = 30
+    history: int = 12
+    answers: int = 8
+    estimate: float = 0.03
+    imbalance: float = 0.01
+    most_steps: int = 1000
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Where work is cut up.
+
+    Attributes:
+        envelope: Every rank holds the Galerkin matrix whole up to this many entries, shared among
+            up to four ranks. Its two sweeps then cost less than the smoothing of 300,000 unknowns.
+        columns_per_block: A block of 16 columns costs about as much as this many single ones.
+        device_block: The numbers in a block on a device: 512 MB in float64.
+    """
+
+    envelope: int = 8_000_000
+    columns_per_block: int = 3
+    device_block: int = 2**26
+
+
+BUMPS, ROUNDING, SELECTION, ITERATING, SIZES = (
+    Bumps(),
+    Rounding(),
+    Selection(),
+    Iterating(),
+    Sizes(),
+)

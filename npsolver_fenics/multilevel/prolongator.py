@@ -1,4 +1,4 @@
-"""The prolongator Φ in fixed point, and its smoothing by the operator."""
+"""The prolongator Φ in fixed point."""
 
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from npsolver_fenics.kernels.jit import kernel, unsigned
-from npsolver_fenics.linalg.rows import LocalRows, owned_rows, petsc_matrix
-from npsolver_fenics.multilevel.smoother import sweep_weights
+from npsolver_fenics.linalg.rows import petsc_matrix
 
+# The largest entry leaves room for what rounding has taken from its row's sum.
 _LARGEST = 2**15 - 32
 
 
@@ -20,7 +20,7 @@ class Prolongator:
     """Φ = unit · integers, of 16 bits, since memory traffic bounds its products.
 
     Each row is rounded so that its sum holds, which keeps the constants in the span of Φ. Every
-    rank knows all m modes. Construction and `smoothed` are collective.
+    rank knows all m modes. Construction is collective.
 
     Attributes:
         integers: (n, m) this rank's rows.
@@ -40,17 +40,6 @@ class Prolongator:
         self.integers = sparse.csr_array((values, columns, starts), rows.shape)
         self.packed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
-    def pins(self, pieces: np.ndarray, singular: np.ndarray) -> np.ndarray:
-        """One mode in each of the (n,) `pieces` that is `singular`. Collective."""
-        pins, integers = np.full(len(singular), self.modes), self.integers
-        if singular.any():
-            for piece, row in zip(*np.unique(pieces, return_index=True), strict=True):
-                entries = slice(*integers.indptr[row : row + 2])
-                if singular[piece]:
-                    pins[piece] = integers.indices[entries][integers.data[entries].argmax()]
-            self.comm.Allreduce(MPI.IN_PLACE, pins, MPI.MIN)
-        return pins[singular]
-
     def row_sums(self) -> np.ndarray:
         """(n,) Φ times ones."""
         return self.unit * (self.integers @ np.ones(self.modes, np.int32))
@@ -64,26 +53,6 @@ class Prolongator:
     def petsc(self) -> PETSc.Mat:
         """Φ as an AIJ matrix, with its columns shared evenly. Collective."""
         return petsc_matrix(self.comm, self.rows(), PETSc.DECIDE)
-
-    def smoothed(self, A: LocalRows, sweeps: int) -> "Prolongator":
-        """Φ after sweeps of A, as in smoothed aggregation (Vaněk, Mandel and Brezina, 1996)."""
-        if not sweeps:
-            return self
-        scaled, sums = A.petsc(), abs(A.matrix).sum(axis=1)
-        left = scaled.createVecLeft()
-        left.array[:] = np.where(A.matrix.diagonal() < 0, -1, 1) / np.where(sums > 0, sums, 1)
-        scaled.diagonalScale(left)
-        before = now = self.petsc()
-        subset = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
-        for momentum, weight in sweep_weights(sweeps):
-            product = scaled.matMult(now)
-            after = product.copy()  # A product keeps its factors alive.
-            product.destroy()
-            after.scale(-weight)
-            after.axpy(1 + momentum, now, subset)
-            after.axpy(-momentum, before, subset)
-            before, now = now, after
-        return Prolongator(self.comm, owned_rows(now), np.argsort(self.numbers))
 
 
 @kernel

@@ -9,18 +9,6 @@ import math
 type Steps = list[tuple[float, float]]
 
 
-def smoothing_steps(dimension: int, cells_per_spacing: float) -> int:
-    """The smoothing steps after the Galerkin solve of one pass.
-
-    In 3D they resolve the detail of a source that lies between the centres. Six do where those are
-    about four cells apart; a finer mesh needs more to reach so far, and a coarser one to make up
-    for its few modes. In 2D the basis is fine enough, and on a fine mesh they would not reach.
-    """
-    if dimension == 3:
-        return 6 if 3.5 < cells_per_spacing < 4.5 else 8
-    return 5 if cells_per_spacing < 10 else 1
-
-
 def chebyshev_weights(degree: int) -> Steps:
     """Chebyshev's polynomial of the fourth kind (Lottes, 2023), which needs no lower bound."""
     return [
@@ -29,7 +17,10 @@ def chebyshev_weights(degree: int) -> Steps:
 
 
 def closing_weights(steps: int) -> Steps:
-    """Chebyshev's steps and a last one without momentum, whose size is that of the residual."""
+    """Chebyshev's steps and a last one without momentum, whose size is that of the residual.
+
+    Its weight of 1.6 = 2 / (1 + 1/4) is the best for the upper three quarters of the spectrum.
+    """
     return [*chebyshev_weights(steps - 1), (0.0, 1.6)]
 
 
@@ -46,11 +37,3 @@ def interval_weights(degree: int, lowest: float) -> Steps:
 def interval_degree(reduction: float, lowest: float) -> int:
     """The degree at which `interval_weights` shrink every error by that factor."""
     return math.ceil(math.acosh(1 / reduction) / math.acosh((1 + lowest) / (1 - lowest)))
-
-
-def sweep_weights(sweeps: int) -> Steps:
-    """The steps that smooth a basis: Chebyshev's, then two that clear the top of the spectrum.
-
-    A stiff Robin condition lives there, and locks any mode that it has not been cleared from.
-    """
-    return [*chebyshev_weights(sweeps - 2), (0.0, 1.0), (0.0, 1.7)] if sweeps else []

@@ -1,5 +1,6 @@
 """The back end of torch tensors, on one rank: for a GPU, and for training."""
 
+import warnings
 from functools import cached_property
 from typing import Any
 
@@ -9,15 +10,14 @@ from scipy import sparse
 from torch import Tensor
 
 from npsolver_fenics.linalg.rows import LocalRows
-from npsolver_fenics.multilevel.backend import STRONG, Iterates, Sibling, bits_of, like, on_host
+from npsolver_fenics.multilevel.backend import Iterates, Rows, Sibling, bits_of, like, on_host
+from npsolver_fenics.multilevel.parameters import ROUNDING, SELECTION, SIZES
 from npsolver_fenics.multilevel.prolongator import Prolongator
 from npsolver_fenics.multilevel.smoother import Steps
 
 _FLOATS = {32: torch.float32, 64: torch.float64}
-# The numbers in a block, and in the columns of Φ that are projected at a time.
-_BLOCK_SIZE = 2**26
-# Neighbouring modes can be nearly dependent.
-_RIDGE, _TRAINING_RIDGE = 1e-12, 1e-7
+# Neighbouring modes can be nearly dependent, and training holds them in float32.
+_TRAINING_RIDGE = 1e-7
 
 
 class TensorBackend:
@@ -28,16 +28,12 @@ class TensorBackend:
     def __init__(self, pattern: LocalRows, device: torch.device | str) -> None:
         self.comm, self.pattern, self.device = pattern.comm, pattern, torch.device(device)
         self.graph = _Sparse(pattern.matrix, self.device)
-        self.widest = max(_BLOCK_SIZE // max(pattern.size, 1), 1)
+        self.widest = max(SIZES.device_block // max(pattern.size, 1), 1)
 
     def operator(
-        self,
-        values: np.ndarray | Tensor,
-        symmetric: bool,
-        definite: bool,
-        sibling: Sibling | None = None,
+        self, values: Rows, symmetric: bool, sibling: Sibling | None = None
     ) -> "TensorOperator":
-        return TensorOperator(self, torch.as_tensor(values).to(self.device), symmetric)
+        return TensorOperator(self, _tensor(values).to(self.device), symmetric)
 
     def map(self, matrix: LocalRows, plain: bool = False) -> "TensorMap":
         return TensorMap(matrix.matrix, self.device)
@@ -45,22 +41,26 @@ class TensorBackend:
     def widths(self, count: int) -> list[int]:
         return [min(self.widest, count - first) for first in range(0, count, self.widest)]
 
-    def empty_rows(self, count: int, size: int, dtype: torch.dtype) -> Tensor:
-        return torch.empty(count, size, dtype=dtype, device=self.device)
+    def empty_rows(self, count: int, size: int, bits: int) -> Tensor:
+        return torch.empty(count, size, dtype=_FLOATS[bits], device=self.device)
 
-    def from_rows(self, rows: Tensor, width: int, plain: bool = False) -> Tensor:
+    def from_rows(self, rows: Rows, width: int, plain: bool = False) -> Tensor:
         return (
-            rows.detach()
+            _tensor(rows)
+            .detach()
             .to(self.device)
             .T.expand(-1, width)
             .clone(memory_format=torch.contiguous_format)
         )
 
-    def to_rows(self, x: Tensor, rows: Tensor, plain: bool = False) -> None:
-        rows.copy_(x.T[: len(rows)])
+    def to_rows(self, x: Tensor, rows: Rows, plain: bool = False) -> None:
+        _tensor(rows).copy_(x.T[: len(rows)])
 
     def column(self, values: np.ndarray) -> Tensor:
-        return torch.tensor(values[:, None]).to(self.device)
+        return torch.from_numpy(values[:, None].copy()).to(self.device)
+
+    def to_host(self, x: Tensor) -> np.ndarray:
+        return on_host(x[:, 0]).copy()
 
     def indices(self, mask: np.ndarray) -> Tensor:
         return torch.from_numpy(np.flatnonzero(mask)).to(self.device)
@@ -82,6 +82,9 @@ class TensorBackend:
     ) -> np.ndarray:
         values = (x if y is None else x - y).double() - _factors(level, x)
         return on_host((weights * values * values).sum(0))
+
+    def weighted_sums(self, weights: Tensor, x: Tensor) -> np.ndarray:
+        return on_host((weights * x.double()).sum(0))
 
     def piece_sums(self, weights: Tensor, x: Tensor, pieces: Tensor, count: int) -> np.ndarray:
         terms = weights * x.double()
@@ -105,7 +108,7 @@ class TensorOperator:
     """See `Operator`. Products are differentiable in the block."""
 
     def __init__(self, backend: TensorBackend, values: Tensor, symmetric: bool) -> None:
-        self.backend, self._symmetric, self._values = backend, symmetric, {64: values}
+        self.backend, self.symmetric, self._values = backend, symmetric, {64: values}
         self._own = values[backend.entries[0]][:, None]
         self.diagonal = backend.graph.times(values.abs(), torch.ones_like(self._own))
         self.scale = torch.copysign(1 / (self.diagonal + (self.diagonal == 0)), self._own)
@@ -113,7 +116,7 @@ class TensorOperator:
 
     @property
     def transposed(self) -> "TensorOperator":
-        return self if self._symmetric else self._transposed
+        return self if self.symmetric else self._transposed
 
     def rows(self) -> LocalRows:
         return self.backend.pattern.with_values(on_host(self._values[64]))
@@ -137,17 +140,31 @@ class TensorOperator:
             before, x = x, after
         return Iterates(x, before)
 
-    def coarse_correction(self, basis: Prolongator, pins: np.ndarray, exact: bool) -> "_Correction":
+    def coarse_correction(self, basis: Prolongator, exact: bool) -> "_Correction":
         if basis not in self._corrections:
-            self._corrections[basis] = _Correction(self, basis, pins)
+            self._corrections[basis] = _Correction(self, basis)
         return self._corrections[basis]
+
+    def link_squares(self, x: Tensor, weights: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        graph, values, sums = self.backend.graph, self._values[64], []
+        for column in x.double().T:
+            squares = (column[graph.rows] - column[graph.columns]).square()
+            energy = -(weights[:, 0][graph.rows] * values * squares).sum() / 2
+            sums.append(torch.stack([energy, (squares * (values != 0)).sum()]))
+        energy, roughness = on_host(torch.stack(sums, 1))
+        return energy, roughness
+
+    def size_range(self, rows: Tensor) -> tuple[float, float]:
+        sizes = self.diagonal * rows
+        return torch.where(sizes > 0, sizes, np.inf).min().item(), sizes.max().item()
 
     def contrast(self, reference: "TensorOperator") -> float:
         """Here over the whole mesh, which is never less."""
-        values, lengths = reference._values[64], self.backend.graph.starts.diff()
-        rows = torch.repeat_interleave(lengths.long(), output_size=len(values))
+        values, rows = reference._values[64], self.backend.graph.rows
         largest = torch.zeros_like(self._own[:, 0]).scatter_reduce(0, rows, -values, "amax")
-        strong = -values > STRONG * largest[rows]
+        strong = (-values > SELECTION.strong * largest[rows]) | (
+            (rows == self.backend.graph.columns) & (reference.diagonal > reference._own)[rows, 0]
+        )
         ratios = (self._values[64] / values).abs()
         high, low = torch.where(strong, ratios, 0).max(), torch.where(strong, ratios, np.inf).min()
         return max((high / low).item(), 1.0)
@@ -173,7 +190,7 @@ class TensorMap:
             return _Product.apply(x, *(maps[::-1] if transposed else maps))
         if transposed not in self._parts:
             matrix = self._matrix.T.tocsr() if transposed else self._matrix
-            values = torch.tensor(matrix.data).to(self._device)
+            values = torch.from_numpy(matrix.data.copy()).to(self._device)
             self._parts[transposed] = _Sparse(matrix, self._device), values
         graph, values = self._parts[transposed]
         return graph.times(values.to(x.dtype), x)
@@ -185,7 +202,7 @@ class TensorMap:
 class _Correction:
     """See `CoarseCorrection`. The Galerkin matrix is dense, and formed on the device."""
 
-    def __init__(self, A: TensorOperator, basis: Prolongator, pins: np.ndarray) -> None:
+    def __init__(self, A: TensorOperator, basis: Prolongator) -> None:
         backend = A.backend
         if backend not in basis.packed:
             basis.packed[backend] = TensorMap(basis.rows(), backend.device)
@@ -193,11 +210,11 @@ class _Correction:
         identity = torch.eye(basis.modes, dtype=torch.float64, device=backend.device)
         images = (A.apply(prolong.apply(part)) for part in identity.split(backend.widest, 1))
         galerkin = torch.cat([prolong.apply_transposed(image) for image in images], 1)
-        pinned = like(np.isin(np.arange(basis.modes), pins), galerkin)
         diagonal = galerkin.diagonal()
         typical = diagonal.abs().max() + (diagonal.abs().max() == 0)
-        added = _RIDGE * diagonal + typical * (pinned + (diagonal == 0))
-        self._inverse = torch.linalg.inv_ex(galerkin + torch.diag(added))[0]
+        galerkin = galerkin + torch.diag(ROUNDING.pivots[1] * diagonal + typical * (diagonal == 0))
+        self._inverse = torch.linalg.inv_ex(galerkin)[0]
+        self.definite = not torch.linalg.cholesky_ex(galerkin + galerkin.T)[1].item()
 
     def add(self, r: Tensor, x: Tensor | None, transposed: bool) -> Tensor:
         inverse = self._inverse.T if transposed else self._inverse
@@ -208,6 +225,8 @@ class _Correction:
 
 class TrainableCorrection:
     """The `CoarseCorrection` for a symmetric A and a dense (n, m) Φ, differentiable in Φ."""
+
+    definite = True
 
     def __init__(self, A: TensorOperator, basis: Tensor) -> None:
         self._A, self._basis, self._fixed = A, basis, basis.detach().double()
@@ -229,17 +248,31 @@ class _Sparse:
     """A CSR pattern on a device."""
 
     def __init__(self, matrix: sparse.csr_array, device: torch.device) -> None:
-        self.starts, self._columns = (
+        self.starts, self.columns = (
             torch.from_numpy(part.astype(np.int32)).to(device)
             for part in (matrix.indptr, matrix.indices)
         )
+        self._shape = matrix.shape
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """The row of each entry."""
+        return torch.repeat_interleave(self.starts.diff().long(), output_size=len(self.columns))
 
     def times(self, values: Tensor, x: Tensor) -> Tensor:
         if len(values) == 0:
             return x.new_zeros(len(self.starts) - 1, x.shape[1])
+        if x.shape[1] == 1 and x.device.type in ("cpu", "cuda"):
+            # The product below gives each row and column a thread, and most would idle here.
+            with warnings.catch_warnings(action="ignore"):  # torch calls its CSR tensors a beta.
+                matrix = torch.sparse_csr_tensor(
+                    self.starts, self.columns, values, self._shape, check_invariants=False,
+                    device=x.device,
+                )  # fmt: skip
+            return torch.mv(matrix, x[:, 0].contiguous())[:, None]
         # This is the CSR product, on dense tensors, so new values need no new sparse tensor.
         return torch.nn.functional.embedding_bag(
-            self._columns, x.contiguous(), self.starts,
+            self.columns, x.contiguous(), self.starts,
             mode="sum", per_sample_weights=values, include_last_offset=True,
         )  # fmt: skip
 
@@ -258,4 +291,8 @@ class _Product(torch.autograd.Function):
 
 
 def _factors(a: np.ndarray | float, x: Tensor) -> Tensor | float:
-    return torch.tensor(a).to(x.device, torch.float64) if isinstance(a, np.ndarray) else float(a)
+    return _tensor(a.astype(float)).to(x.device) if isinstance(a, np.ndarray) else float(a)
+
+
+def _tensor(values: Rows) -> Tensor:
+    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values

@@ -3,21 +3,17 @@
 from functools import cached_property
 
 import numpy as np
-import torch
 from scipy import sparse
-from torch import Tensor
 
 from npsolver_fenics.kernels import blocks, sliced_ell
 from npsolver_fenics.kernels.ordering import compact_order
 from npsolver_fenics.kernels.pool import Pool
 from npsolver_fenics.kernels.simd import LANES, padded
 from npsolver_fenics.linalg.rows import LocalRows, summed
-from npsolver_fenics.multilevel.backend import Sibling
-from npsolver_fenics.multilevel.compiled.layout import Layout
-from npsolver_fenics.multilevel.compiled.operator import CompiledOperator, Slicing
-
-# A block of `LANES` columns costs about as much as this many single ones.
-_SINGLES_PER_BLOCK = 3
+from npsolver_fenics.multilevel.backend import Rows, Sibling, on_host
+from npsolver_fenics.multilevel.compiled.layout import Layout, Slicing
+from npsolver_fenics.multilevel.compiled.operator import CompiledOperator
+from npsolver_fenics.multilevel.parameters import SIZES
 
 
 class CompiledBackend:
@@ -26,23 +22,17 @@ class CompiledBackend:
     on_host = True
 
     def __init__(self, pattern: LocalRows, points: np.ndarray | None = None) -> None:
-        """With the unknowns' (n, 3) `points`, rows are ordered by place, which is much faster."""
-        order = np.arange(pattern.size, dtype=np.int32)
-        if points is not None:
-            order = compact_order(pattern.matrix, points)
+        """With the unknowns' (n, 3) `points`, the rows are put in order a little faster."""
+        order = compact_order(pattern.matrix, points)
         self.comm, self._layout = pattern.comm, Layout(pattern, order)
         self._slicing: Slicing | None = None
         self._batches = Pool(most_sizes=3)
         self._counting = np.arange(pattern.size, dtype=np.uint32)
 
     def operator(
-        self,
-        values: np.ndarray | Tensor,
-        symmetric: bool,
-        definite: bool,
-        sibling: Sibling | None = None,
+        self, values: Rows, symmetric: bool, sibling: Sibling | None = None
     ) -> CompiledOperator:
-        values, slicing = np.asarray(values), self._slicing
+        values, slicing = on_host(values), self._slicing
         if slicing is None:
             # Half the entries of a grid of simplices are zero, and mostly stay so.
             slicing = Slicing(self._layout, values == 0)
@@ -51,21 +41,20 @@ class CompiledBackend:
             left_out[slicing.left_out] = True
             slicing = Slicing(self._layout, left_out & (values == 0))
         self._slicing = slicing
-        return CompiledOperator(slicing, values, symmetric, definite, sibling)
+        return CompiledOperator(slicing, values, symmetric, sibling)
 
     def map(self, matrix: LocalRows, plain: bool = False) -> "_Map":
         return _Map(self._layout, matrix, plain)
 
     def widths(self, count: int) -> list[int]:
         whole, rest = divmod(count, LANES)
-        return [LANES] * whole + ([LANES] if rest > _SINGLES_PER_BLOCK else [1] * rest)
+        return [LANES] * whole + ([LANES] if rest > SIZES.columns_per_block else [1] * rest)
 
-    def empty_rows(self, count: int, size: int, dtype: torch.dtype) -> Tensor:
-        memory = self._batches.empty(count * size, np.dtype(f"f{dtype.itemsize}"))
-        return torch.from_numpy(memory.reshape(count, size))
+    def empty_rows(self, count: int, size: int, bits: int) -> np.ndarray:
+        return self._batches.empty(count * size, np.dtype(f"f{bits // 8}")).reshape(count, size)
 
-    def from_rows(self, rows: Tensor, width: int, plain: bool = False) -> np.ndarray:
-        values = np.ascontiguousarray(rows.detach().cpu().numpy())
+    def from_rows(self, rows: Rows, width: int, plain: bool = False) -> np.ndarray:
+        values = np.ascontiguousarray(on_host(rows))
         size, layout = values.shape[1], self._layout
         if plain and width == 1:
             return values.reshape(size, 1)
@@ -78,12 +67,16 @@ class CompiledBackend:
         blocks.to_columns(values, self._places(size, plain), block)
         return block
 
-    def to_rows(self, x: np.ndarray, rows: Tensor, plain: bool = False) -> None:
-        out = rows.numpy()
+    def to_rows(self, x: np.ndarray, rows: Rows, plain: bool = False) -> None:
+        out = on_host(rows)
         blocks.to_rows(x, self._places(out.shape[1], plain), out)
 
     def column(self, values: np.ndarray) -> np.ndarray:
         return self._layout.column(values)
+
+    def to_host(self, x: np.ndarray) -> np.ndarray:
+        self.to_rows(x, row := np.empty((1, len(self._layout.order)), x.dtype))
+        return row[0]
 
     def indices(self, mask: np.ndarray) -> np.ndarray:
         return np.flatnonzero(mask[self._layout.order])
@@ -111,6 +104,9 @@ class CompiledBackend:
         level: np.ndarray | float = 0.0,
     ) -> np.ndarray:
         return summed(self.comm, blocks.squares(x, y, level, weights))
+
+    def weighted_sums(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        return summed(self.comm, blocks.weighted_sums(x, weights))
 
     def piece_sums(
         self, weights: np.ndarray, x: np.ndarray, pieces: np.ndarray, count: int

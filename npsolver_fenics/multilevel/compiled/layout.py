@@ -1,10 +1,12 @@
-"""Where each unknown lies in a block."""
+"""Where each unknown lies in a block, and each entry of the matrix in its slices."""
 
 import numpy as np
 
+from npsolver_fenics.kernels import sliced_ell
 from npsolver_fenics.kernels.pool import Pool
 from npsolver_fenics.kernels.simd import padded
-from npsolver_fenics.linalg.rows import Halo, LocalRows
+from npsolver_fenics.kernels.wavefront import Wavefront
+from npsolver_fenics.linalg.rows import Halo, LocalRows, anywhere
 
 
 class Layout:
@@ -51,3 +53,20 @@ class Layout:
         assert memory is not None
         self._halo.fill(whole := memory.reshape(-1, x.shape[1]))
         return whole
+
+
+class Slicing:
+    """The layout's pattern in slices, less its diagonal and the entries `left_out`."""
+
+    def __init__(self, layout: Layout, left_out: np.ndarray) -> None:
+        matrix, self.layout = layout.pattern.matrix, layout
+        on_diagonal = matrix.indices == layout.pattern.entry_rows()
+        self.diagonal = np.flatnonzero(on_diagonal)[layout.order]
+        self.left_out = np.flatnonzero(left_out & ~on_diagonal)
+        kept = ~(left_out | on_diagonal)
+        self.pattern = sliced_ell.slice_pattern(matrix, layout.order, layout.places, kept)
+        self.wavefront = Wavefront(*self.pattern[:2])
+
+    def holds(self, values: np.ndarray) -> bool:
+        """Whether a matrix is zero at all the entries that are left out. Collective."""
+        return not anywhere(self.layout.pattern.comm, values[self.left_out].any())

@@ -7,36 +7,19 @@ from mpi4py import MPI
 
 import numpy as np
 
-from npsolver_fenics.kernels import blocks, sliced_ell
+from npsolver_fenics.kernels import blocks, links, sliced_ell
 from npsolver_fenics.kernels.simd import LANES
-from npsolver_fenics.kernels.wavefront import Wavefront
-from npsolver_fenics.linalg.rows import LocalRows, anywhere
-from npsolver_fenics.multilevel.backend import STRONG, Iterates, Sibling
-from npsolver_fenics.multilevel.compiled.layout import Layout
-from npsolver_fenics.multilevel.compiled.transfer import CompiledCorrection
+from npsolver_fenics.linalg.rows import LocalRows, summed
+from npsolver_fenics.multilevel.backend import Iterates, Sibling
+from npsolver_fenics.multilevel.compiled.layout import Slicing
+from npsolver_fenics.multilevel.compiled.transfer import CompiledCorrection, Matrix
+from npsolver_fenics.multilevel.parameters import SELECTION
 from npsolver_fenics.multilevel.prolongator import Prolongator
 from npsolver_fenics.multilevel.smoother import Steps
 
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 # The slices of one window of `compact_order`.
 _NEARBY = 4
-
-
-class Slicing:
-    """The layout's pattern in slices, less its diagonal and the entries `left_out`."""
-
-    def __init__(self, layout: Layout, left_out: np.ndarray) -> None:
-        matrix, self.layout = layout.pattern.matrix, layout
-        on_diagonal = matrix.indices == layout.pattern.entry_rows()
-        self.diagonal = np.flatnonzero(on_diagonal)[layout.order]
-        self.left_out = np.flatnonzero(left_out & ~on_diagonal)
-        kept = ~(left_out | on_diagonal)
-        self.pattern = sliced_ell.slice_pattern(matrix, layout.order, layout.places, kept)
-        self.wavefront = Wavefront(*self.pattern[:2])
-
-    def holds(self, values: np.ndarray) -> bool:
-        """Whether a matrix is zero at all the entries that are left out. Collective."""
-        return not anywhere(self.layout.pattern.comm, values[self.left_out].any())
 
 
 class CompiledOperator:
@@ -47,10 +30,9 @@ class CompiledOperator:
         slicing: Slicing,
         values: np.ndarray,
         symmetric: bool,
-        definite: bool,
         sibling: Sibling | None = None,
     ) -> None:
-        self.slicing, self.symmetric, self.definite = slicing, symmetric, definite
+        self.slicing, self.symmetric = slicing, symmetric
         self._layout, self._values, self.sibling = slicing.layout, values, sibling
         pattern, layout = slicing.pattern, slicing.layout
         self._by_type = {
@@ -94,23 +76,33 @@ class CompiledOperator:
             return Iterates(x, None)
         return self._relax([(1 + alpha, -alpha, beta, 0, 1) for alpha, beta in steps], b, x)
 
-    def coarse_correction(
-        self, basis: Prolongator, pins: np.ndarray, exact: bool
-    ) -> CompiledCorrection:
+    def coarse_correction(self, basis: Prolongator, exact: bool) -> CompiledCorrection:
         last = self._correction
         if last is None or last.basis is not basis or (exact and not last.exact):
-            self._correction = last = CompiledCorrection(self, basis, pins, exact)
+            matrix = Matrix(self.slicing, self._by_type, self.rows(), self.symmetric, self.sibling)
+            self._correction = last = CompiledCorrection(matrix, basis, exact)
         return last
+
+    def link_squares(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pattern, values = self.slicing.pattern, self.arrays(_DOUBLE)[0]
+        x = self._layout.with_ghosts(x.astype(_DOUBLE, copy=False))
+        sums = summed(self._layout.pattern.comm, links.squares(pattern, values, x, weights))
+        return sums[0], sums[1]
+
+    def size_range(self, rows: np.ndarray) -> tuple[float, float]:
+        low, high = links.size_range(self.diagonal[:, 0], rows[:, 0])
+        comm = self._layout.pattern.comm
+        return comm.allreduce(low, MPI.MIN), comm.allreduce(high, MPI.MAX)
 
     def contrast(self, reference: "CompiledOperator") -> float:
         if reference.slicing is not self.slicing:
-            return self.contrast(CompiledOperator(self.slicing, reference._values, True, True))
-        (values, diagonal, _), (links, own) = self.arrays(_SINGLE), reference._strong_inverses
-        in_row, in_window = sliced_ell.ratio_spreads(
-            self.slicing.pattern.starts, values, links, np.abs(diagonal * own), _NEARBY
+            return self.contrast(CompiledOperator(self.slicing, reference._values, True))
+        (values, diagonal, _), (inverses, own) = self.arrays(_SINGLE), reference._strong_inverses
+        in_row, in_window = links.ratio_spreads(
+            self.slicing.pattern.starts, values, inverses, np.abs(diagonal * own), _NEARBY
         )
-        # A gradual change does much less harm than a jump of the same size.
-        return self._layout.pattern.comm.allreduce(float(max(in_row, in_window**0.6)), MPI.MAX)
+        drift = np.nan_to_num(max(in_row, in_window**SELECTION.gradual), nan=np.inf)
+        return self._layout.pattern.comm.allreduce(float(drift), MPI.MAX)
 
     def _relax(self, steps: Sequence[tuple[float, ...]], b: np.ndarray, x: np.ndarray) -> Iterates:
         """Steps as in `sliced_ell.relax`. The second overwrites x."""
@@ -130,7 +122,7 @@ class CompiledOperator:
     def _transposed(self) -> "CompiledOperator":
         values = self.rows().transposed_values()
         slicing = self.slicing if self.slicing.holds(values) else Slicing(self._layout, values == 0)
-        other = CompiledOperator(slicing, values, False, self.definite)
+        other = CompiledOperator(slicing, values, False)
         # With this one's D, its smoother is the transpose of this one's.
         other.diagonal, other.scale = self.diagonal, self.scale
         for dtype, (packed, diagonal, _) in other._by_type.items():
@@ -143,7 +135,6 @@ class CompiledOperator:
         (packed, diagonal, _), starts = self.arrays(_SINGLE), self.slicing.pattern.starts
         lengths, largest = np.diff(starts), np.zeros((len(starts) - 1, LANES), np.float32)
         largest[lengths > 0] = -np.minimum.reduceat(packed, starts[:-1][lengths > 0].astype(int))
-        strong = -packed > STRONG * np.repeat(np.abs(largest), lengths, axis=0)
-        # A diagonal that is mostly a boundary or reaction term says nothing of k.
-        linked = (largest.ravel() > 0) & (self.diagonal[:, 0] > 1.6 * np.abs(diagonal))
+        strong = -packed > SELECTION.strong * np.repeat(np.abs(largest), lengths, axis=0)
+        linked = (self.diagonal[:, 0] > np.abs(self.arrays(_DOUBLE)[1])) & (diagonal != 0)
         return strong / np.where(strong, -packed, 1), linked / np.where(linked, diagonal, 1)

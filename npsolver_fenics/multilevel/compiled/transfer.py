@@ -1,49 +1,56 @@
 """The coarse correction on packed panels of Φ."""
 
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import sparse
 
 from npsolver_fenics.kernels import blocks, galerkin, galerkin_lanes, transfer
 from npsolver_fenics.kernels.envelope import envelope_of
 from npsolver_fenics.kernels.simd import LANES, padded
-from npsolver_fenics.linalg.rows import owned_rows, summed
+from npsolver_fenics.linalg.rows import LocalRows, summed
+from npsolver_fenics.multilevel.backend import Sibling
 from npsolver_fenics.multilevel.coarse import EnvelopeFactors, SparseFactors, factorise_envelope
+from npsolver_fenics.multilevel.compiled.layout import Slicing
+from npsolver_fenics.multilevel.parameters import SIZES
 from npsolver_fenics.multilevel.prolongator import Prolongator
 
-if TYPE_CHECKING:
-    from npsolver_fenics.multilevel.compiled.operator import CompiledOperator, Slicing
 
-# Every rank holds the whole envelope, so a larger one, by entries, becomes a distributed matrix.
-LARGEST_ENVELOPE = 8_000_000
+class Matrix(NamedTuple):
+    """What the coarse correction needs of an operator.
+
+    Attributes:
+        arrays: For float32 and float64, its packed values, its diagonal and D⁻¹.
+    """
+
+    slicing: Slicing
+    arrays: dict[np.dtype, tuple[np.ndarray, np.ndarray, np.ndarray]]
+    rows: LocalRows
+    symmetric: bool
+    sibling: Sibling | None
 
 
 class _Packed:
     """Φ in the order of a block, with its modes in the order of the envelope. Collective."""
 
-    def __init__(self, slicing: "Slicing", basis: Prolongator) -> None:
+    def __init__(self, slicing: Slicing, basis: Prolongator) -> None:
         layout, self._pattern = slicing.layout, slicing.pattern
-        self.modes, comm, ghosts = padded(basis.modes), basis.comm, layout.pattern.ghosts
-        parts = [basis.integers[layout.order]]
-        parts[0].resize(layout.length, basis.modes)
+        self.modes, comm = padded(basis.modes), basis.comm
+        rows = basis.integers[layout.order]
+        rows.resize(layout.length, basis.modes)
         if comm.size > 1:
-            wanted = PETSc.IS().createGeneral(ghosts.astype(PETSc.IntType), PETSc.COMM_SELF)
-            every = PETSc.IS().createStride(basis.modes, 0, 1, PETSc.COMM_SELF)
-            parts.append(owned_rows(basis.petsc().createSubMatrices(wanted, every)[0]))
-            parts[1].data = np.rint(parts[1].data / basis.unit).astype(np.int16)
-        rows = sparse.vstack(parts, format="csr") if comm.size > 1 else parts[0]
+            ghosts = layout.pattern.with_ghost_rows(basis.integers)[len(layout.order) :]
+            rows = sparse.vstack([rows, ghosts], format="csr")
         entries = rows.data, basis.numbers.astype(np.int32)[rows.indices], rows.indptr
         self.integers = sparse.csr_array(entries, (rows.shape[0], self.modes))
         self.panels = transfer.pack_panels(self.integers, layout.length)
         firsts = galerkin.first_columns(self._pattern, self.integers)
         comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
         self.envelope = envelope_of(firsts)
-        self.large = self.envelope.length * LANES > LARGEST_ENVELOPE / min(comm.size, 4)
+        self.large = self.envelope.length * LANES > SIZES.envelope / min(comm.size, 4)
 
     @cached_property
     def tiles(self) -> galerkin.Tiles:
@@ -57,19 +64,18 @@ class _Packed:
 class CompiledCorrection:
     """See `CoarseCorrection`. Construction is collective."""
 
-    def __init__(
-        self, A: "CompiledOperator", basis: Prolongator, pins: np.ndarray, exact: bool
-    ) -> None:
+    def __init__(self, A: Matrix, basis: Prolongator, exact: bool) -> None:
         if A.slicing not in basis.packed:
             basis.packed[A.slicing] = _Packed(A.slicing, basis)
         self._layout, self.basis, self._packed = A.slicing.layout, basis, basis.packed[A.slicing]
-        self.exact, self._pins = exact, pins
         factors: EnvelopeFactors | SparseFactors | None = None
         if self._packed.large:
-            factors = SparseFactors(A.rows(), basis, pins, A.symmetric and A.definite)
-        elif not exact and A.definite:
+            factors = SparseFactors(A.rows, basis, A.symmetric)
+        elif not exact:
             factors = self._factorise(A, np.dtype(np.float32))
+        self.exact = factors is None or self._packed.large
         self._factors = factors or self._factorise(A, np.dtype(np.float64))
+        self.definite = self._factors is not None and self._factors.definite
 
     def add(self, r: np.ndarray, x: np.ndarray | None, transposed: bool) -> np.ndarray:
         assert self._factors is not None
@@ -79,7 +85,7 @@ class CompiledCorrection:
         transfer.prolong(panels, unit, self._factors.solve(loads, transposed), out, x is not None)
         return out
 
-    def _factorise(self, A: "CompiledOperator", dtype: np.dtype) -> EnvelopeFactors | None:
+    def _factorise(self, A: Matrix, dtype: np.dtype) -> EnvelopeFactors | None:
         if A.sibling and A.symmetric and dtype == np.float32:
             siblings, column = A.sibling
             together = siblings.shared(self._packed, partial(self._project_together, A.slicing))
@@ -88,22 +94,21 @@ class CompiledCorrection:
             triangles = self._project(A, dtype)
         for triangle in triangles:
             summed(self.basis.comm, triangle)
-        envelope, pins = self._packed.envelope, self.basis.numbers[self._pins]
-        return factorise_envelope(envelope, triangles[0], triangles[-1], pins, A.definite)
+        return factorise_envelope(self._packed.envelope, triangles[0], triangles[-1])
 
-    def _project(self, A: "CompiledOperator", dtype: np.dtype) -> list[np.ndarray]:
+    def _project(self, A: Matrix, dtype: np.dtype) -> list[np.ndarray]:
         """This rank's share of the lower triangle of ΦᵀAΦ and, if it differs, of the upper."""
         packed = self._packed
         triangles = [
             self._zeros(packed.envelope.length, dtype) for _ in range(1 if A.symmetric else 2)
         ]
         galerkin.project(
-            (A.slicing.pattern.starts, *A.arrays(dtype)[:2]), packed.integers, packed.panels,
+            (A.slicing.pattern.starts, *A.arrays[dtype][:2]), packed.integers, packed.panels,
             self.basis.unit, packed.tiles, packed.envelope, triangles[0], triangles[-1],
         )  # fmt: skip
         return triangles
 
-    def _project_together(self, slicing: "Slicing", values: np.ndarray) -> np.ndarray:
+    def _project_together(self, slicing: Slicing, values: np.ndarray) -> np.ndarray:
         """(LANES, ·, LANES) that share for each column of `values`."""
         packed, places = self._packed, self._packed.lanes.places
         products, triangles = (self._zeros(len(places), values.dtype) for _ in range(2))

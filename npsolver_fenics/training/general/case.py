@@ -122,7 +122,7 @@ class Case:
         factor = gain(self._clearance.to(device), shape.steepness)[:, None]
         basis = self.basis(shape, factor)
         rows = LocalRows(MPI.COMM_SELF, self._matrix, self._matrix.shape[0])
-        A = TensorBackend(rows, device).operator(self._matrix.data, True, True)
+        A = TensorBackend(rows, device).operator(self._matrix.data, True)
         return Level(A, TrainableCorrection(A, basis), factor)
 
     def predict(self, level: Level, loads: Tensor, extended: Tensor, smoothing: int) -> Tensor:

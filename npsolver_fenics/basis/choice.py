@@ -1,0 +1,172 @@
+"""Load the model that the user has named, or the default, and make its basis for a matrix."""
+
+import copy
+from collections.abc import Callable
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+from mpi4py import MPI
+
+import numpy as np
+
+from npsolver_fenics.basis.algebraic import basis_of, smoothed_aggregates
+from npsolver_fenics.basis.geometry import Geometry
+from npsolver_fenics.kernels.aggregation import steepest_rise
+from npsolver_fenics.kernels.jit import unsigned
+from npsolver_fenics.multilevel.basis import Basis
+from npsolver_fenics.multilevel.parameters import BUMPS
+from npsolver_fenics.multilevel.system import LinearSystem
+
+type Use = Literal["one pass", "cycles", "coefficients"]
+_CONTROLS = ("untrained", "algebraic")
+
+
+class BasisMaker:
+    """Makes the learned basis for a system. See `basis_maker`. All calls are collective.
+
+    Attributes:
+        renews: Whether a matrix that has changed much gets a learned basis again.
+        algebraic_modes: The number of modes that the user has asked of the algebraic basis.
+    """
+
+    def __init__(
+        self,
+        model: Any,
+        dimension: int | None,
+        points: Callable[[], np.ndarray] | None,
+        geometry: Callable[[LinearSystem], Geometry] | None,
+        modes: int | None,
+        use: Use,
+        device: Any,
+    ) -> None:
+        self._control = model if isinstance(model, str) and model in _CONTROLS else None
+        self._named = None if model is None or self._control else frozen_model(model, dimension)
+        self._dimension, self._points, self._geometry = dimension or 0, points, geometry
+        self._modes, self._use, self._device = modes, use, device
+        self.renews = use == "one pass"
+        self.algebraic_modes = modes if self._control == "algebraic" else None
+        self._bumps: tuple[Geometry, Basis] | None = None
+        self._last: tuple[LinearSystem, Basis] | None = None
+
+    def serves(self, system: LinearSystem) -> bool:
+        """Whether a network can shape this system's basis. None has been trained for vectors."""
+        located = self._geometry if self._names_bumps() else self._points or self._geometry
+        return (
+            self._control != "algebraic"
+            and self._dimension in (2, 3)
+            and located is not None
+            and system.fields is None
+        )
+
+    def __call__(self, system: LinearSystem) -> Basis:
+        if self._last is None or self._last[0] is not system:
+            is_default = self._named is None and self._geometry is not None
+            if self._names_bumps() or (is_default and self._suits_bumps(system)):
+                self._last = system, self._round_bumps(system)
+            else:
+                self._last = system, self._corrected_aggregates(system)
+        return self._last[1]
+
+    def _names_bumps(self) -> bool:
+        return self._named is not None and self._named.kind.startswith("galerkin")
+
+    def _suits_bumps(self, system: LinearSystem) -> bool:
+        """Whether the matrix is of one material, and its user's job pays for the dearer basis."""
+        if self._use == "cycles":
+            return False
+        rows, sizes = system.rows, system.sizes * ~system.constrained
+        rise = steepest_rise(*unsigned(rows.matrix), rows.with_ghosts(sizes))
+        return rows.comm.allreduce(rise, MPI.MAX) < BUMPS.one_material
+
+    def _round_bumps(self, system: LinearSystem) -> Basis:
+        from npsolver_fenics.basis.learned import bump_basis
+
+        assert self._geometry is not None
+        geometry = self._geometry(system)
+        if self._bumps is None or self._bumps[0] is not geometry:
+            network = self._network("general")
+            self._bumps = (
+                geometry,
+                bump_basis(geometry, system.rows, network, self._modes, self._use),
+            )
+        return self._bumps[1]
+
+    def _corrected_aggregates(self, system: LinearSystem) -> Basis:
+        if not Path(__file__).parents[1].joinpath("weights/materials-3d.safetensors").exists():
+            aggregates = smoothed_aggregates(system.rows, self._modes)
+            return basis_of(aggregates, aggregates.weights, "algebraic")
+        from npsolver_fenics.basis.materials import corrected_weights
+
+        if self._points is not None:
+            points = self._points()
+        else:
+            assert self._geometry is not None
+            points = self._geometry(system).points
+        aggregates, network = (
+            smoothed_aggregates(system.rows, self._modes),
+            self._network("materials"),
+        )
+        weights = corrected_weights(aggregates, system.rows, points, self._dimension, network)
+        return basis_of(aggregates, weights, self._control or "learned")
+
+    def _network(self, family: str) -> Any:
+        """The named model or the family's default, on its device; None for the untrained control."""
+        if self._control:
+            return None
+        from npsolver_fenics.nn.devices import choose_device
+
+        network = self._named or frozen_model(f"{family}-{self._dimension}d", self._dimension)
+        is_name = self._device is None or isinstance(self._device, str)
+        return network.to(choose_device(self._device) if is_name else self._device)
+
+
+def basis_maker(
+    model: Any,
+    *,
+    dimension: int | None = None,
+    points: Callable[[], np.ndarray] | None = None,
+    geometry: Callable[[LinearSystem], Geometry] | None = None,
+    modes: int | None = None,
+    use: Use = "cycles",
+    device: Any = None,
+) -> BasisMaker:
+    """Check and load a model, for a `Setup`. torch is loaded only if the model is named, or runs.
+
+    By default, the weights general-2d and general-3d shape round bumps for passes on one material.
+    Otherwise materials-2d and materials-3d correct the algebraic basis.
+
+    Args:
+        model: None, "untrained", "algebraic", a shipped name, a weight file or a loaded model.
+        dimension: That of the mesh, if there is one.
+        points: Gives the rows' (n, 3) positions.
+        geometry: Gives all that round bumps need to know of the mesh.
+        modes: The size of the basis, if the user has chosen one.
+        use: What the basis is mainly for, which decides its size.
+        device: Where the network runs; by default on a GPU if there is one.
+    """
+    return BasisMaker(model, dimension, points, geometry, modes, use, device)
+
+
+def frozen_model(model: Any, dimension: int | None) -> Any:
+    """A copy, for inference only, of a model that shapes a basis on meshes of that dimension."""
+    from torch import nn
+
+    from npsolver_fenics.nn import load_model
+
+    if isinstance(model, str | PathLike):
+        model = load_model(model)
+    elif isinstance(model, nn.Module) and hasattr(model, "kind"):
+        model = copy.deepcopy(model)
+    else:
+        raise TypeError(
+            "model must be a path, a shipped name or a model of this package, "
+            f"not a {type(model).__name__}"
+        )
+    if model.kind == "direct":
+        raise ValueError("this needs general weights, which shape a basis, not a direct model")
+    if dimension not in (None, model.config.dimension):
+        raise ValueError(
+            f"the weights are for {model.config.dimension}D meshes; this one is {dimension}D"
+        )
+    return model.eval().requires_grad_(False)

@@ -1,0 +1,73 @@
+"""Choose a preconditioner from what is known of a matrix, and say why."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+from npsolver_fenics.multilevel.parameters import SELECTION
+
+type Kind = Literal["smoothing", "learned", "algebraic", "multigrid", "direct"]
+
+
+class Facts(NamedTuple):
+    """What is known before any preconditioner is made.
+
+    Attributes:
+        small: Whether the matrix is so small that its caller prefers a factorisation.
+        obstacle, reaction_share: As in `LinearSystem` and `Norms`.
+        has_network: Whether a network can shape the basis.
+        has_fields: Whether the unknowns are of several components or species.
+    """
+
+    small: bool
+    obstacle: str | None
+    reaction_share: float
+    has_network: bool
+    has_fields: bool
+
+
+class Trial(NamedTuple):
+    """What a preconditioner has shown on the matrix. See `Preconditioner`."""
+
+    contraction: float
+    definite: bool
+
+
+class Choice(NamedTuple):
+    """A kind of preconditioner, and the reason for it in words."""
+
+    kind: Kind
+    reason: str
+
+
+def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
+    """The best kind, given the `trials` so far. If it has had none, try it and ask again."""
+    if facts.obstacle is not None:
+        return Choice("direct", facts.obstacle)
+    if facts.small:
+        return Choice("direct", "the matrix is small")
+
+    offers = [Choice("algebraic", "no network serves this matrix, or none was asked for")]
+    if facts.has_network:
+        offers = [
+            Choice("learned", "a network serves this matrix"),
+            Choice("algebraic", "it converges faster here than the network's basis"),
+        ]
+    if facts.reaction_share >= SELECTION.nearly_mass:
+        offers.insert(0, Choice("smoothing", "the matrix is nearly a mass matrix"))
+    for offer in offers:
+        if offer.kind not in trials or trials[offer.kind].contraction <= SELECTION.good:
+            return offer
+    best = min(offers, key=lambda offer: trials[offer.kind].contraction)
+    contraction, definite = trials[best.kind]
+    # PETSc's multigrid does no better than this cycle on a system of several fields.
+    if contraction <= (SELECTION.hopeless if facts.has_fields else SELECTION.usable):
+        return best
+
+    reason = f"a step of the two-level method leaves {min(contraction, 1):.0%} of the error"
+    if not definite:
+        return Choice("direct", f"the matrix is indefinite, and {reason}")
+    if facts.has_fields:
+        return Choice("direct", f"{reason}, as near incompressibility or in a thin shell")
+    if "multigrid" not in trials or trials["multigrid"].contraction <= SELECTION.usable:
+        return Choice("multigrid", reason)
+    return Choice("direct", f"{reason}, and multigrid is slow too")

@@ -1,0 +1,215 @@
+"""The one set-up that every entry uses: from a matrix, which may change, to its solver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from npsolver_fenics._support.threads import within_thread_count
+from npsolver_fenics.basis.algebraic import algebraic_basis
+from npsolver_fenics.basis.choice import BasisMaker
+from npsolver_fenics.linalg.rows import anywhere
+from npsolver_fenics.multilevel.backend import Backend, Operator, Sibling, on_host
+from npsolver_fenics.multilevel.basis import Basis
+from npsolver_fenics.multilevel.compiled import CompiledBackend
+from npsolver_fenics.multilevel.norms import Norms
+from npsolver_fenics.multilevel.null_space import NullSpace
+from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING, SELECTION
+from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner, Smoothing, TwoLevel
+from npsolver_fenics.multilevel.selection import Facts, Kind, Trial, choose
+from npsolver_fenics.multilevel.solver import Solver, measure_contraction
+from npsolver_fenics.multilevel.system import LinearSystem
+
+
+class _Matrix(NamedTuple):
+    """A matrix on the back end, and the system whose structure it has."""
+
+    system: LinearSystem
+    A: Operator
+    norms: Norms
+    null_space: NullSpace
+
+
+class Setup:
+    """Follows a matrix, and redoes only as much as its changes need. All calls are collective.
+
+    The first matrix gets a basis, and the convergence on it is measured. A later one keeps that
+    basis while its links have changed evenly. Otherwise it gets a basis of its own.
+
+    Attributes:
+        backend: The blocks and operators for the pattern that was last followed.
+        basis: The basis that was last made for a followed matrix, or None.
+    """
+
+    backend: Backend
+
+    def __init__(
+        self,
+        maker: BasisMaker | None = None,
+        *,
+        points: Callable[[], np.ndarray] | np.ndarray | None = None,
+        device: Any = None,
+        smallest: int = 0,
+    ) -> None:
+        """Nothing is made before the first `follow`.
+
+        Args:
+            maker: Where learned bases come from. Without one, every basis is algebraic.
+            points: The rows' (n, 3) positions, or a function that gives them. They order the rows.
+            device: A torch device for the solves on one rank, or None for the compiled kernels.
+            smallest: A matrix of up to so many unknowns is factorised.
+        """
+        self._maker, self._points, self._device, self._smallest = maker, points, device, smallest
+        self.basis: Basis | None = None
+        # The solver for the last matrix, and for the last one that had a basis made or measured.
+        self._current: Solver | None = None
+        self._reference: Solver | None = None
+
+    def follow(self, system: LinearSystem) -> Solver:
+        """The solver for this system, which later calls are compared with."""
+        last, rows = self._current, system.rows
+        if last is not None and last.system is system:
+            return last
+        if last is None or anywhere(rows.comm, not _same_pattern(last.system, system)):
+            self._current = self._reference = None
+            self.backend = self._new_backend(system)
+        solver, is_new = self._solver(self._judged(system))
+        self._current = solver
+        if is_new:
+            self._reference, self.basis = solver, solver.basis or self.basis
+        return solver
+
+    def solver_for(self, values: Any, sibling: Sibling | None = None) -> Solver:
+        """The solver for other values on the last system's pattern. It changes nothing here.
+
+        The values must leave the same rows constrained, and be symmetric if the last system was.
+        """
+        last = self._current
+        assert last is not None
+        A = self.backend.operator(values, last.system.symmetric, sibling)
+        matrix = _Matrix(last.system, A, last.norms.with_operator(A), last.null_space)
+        if last.system.obstacle or last.null_space.singular or self._needs_judging(matrix):
+            matrix = self._judged(last.system.with_values(A.rows().matrix.data))
+        return self._solver(matrix, once=True)[0]
+
+    def _new_backend(self, system: LinearSystem) -> Backend:
+        if self._device is None or self._device.type == "cpu" or system.rows.comm.size > 1:
+            points = self._points() if callable(self._points) else self._points
+            return CompiledBackend(system.rows, points)
+        from npsolver_fenics.multilevel.tensors import TensorBackend
+
+        return TensorBackend(system.rows, self._device)
+
+    def _judged(self, system: LinearSystem) -> _Matrix:
+        A = self.backend.operator(system.rows.matrix.data, system.symmetric)
+        return _Matrix(system, A, Norms(self.backend, system, A), NullSpace(self.backend, system))
+
+    def _needs_judging(self, matrix: _Matrix) -> bool:
+        """Whether a piece may have become singular, or a diagonal entry is not positive."""
+        _, A, norms, null_space = matrix
+        held = abs(norms.row_sums) > ROUNDING.row * EPSILON * A.diagonal
+        floats = (null_space.sums(norms.free * held, norms.free) == 0).any()
+        return bool(floats or self.backend.dot(norms.free * (A.scale < 0), norms.free)[0])
+
+    def _solver(self, matrix: _Matrix, once: bool = False) -> tuple[Solver, bool]:
+        """The solver, and whether anything has been made or measured for it."""
+        known, system = self._reference, matrix.system
+        comparable = known is not None and not anywhere(
+            system.rows.comm,
+            system.obstacle is not None
+            or (known.system.symmetric and not system.symmetric)
+            or not np.array_equal(known.system.constrained, system.constrained),
+        )
+        if known is None or not comparable:
+            return self._by_trial(matrix, learns=not once), True
+        M, is_mass = known.preconditioner, matrix.norms.reaction_share >= SELECTION.nearly_mass
+        was_mass = known.norms.reaction_share >= SELECTION.nearly_mass
+        if not isinstance(M, TwoLevel) or (is_mass and not was_mass):
+            if isinstance(M, Smoothing) and is_mass and self._is_as_before(matrix, known):
+                return self._inferred(matrix, Smoothing(*matrix[1:]), M.contraction, known), False
+            return self._by_trial(matrix, learns=not once and self.basis is None), True
+
+        if (drift := matrix.A.contrast(known.A)) <= SELECTION.drift:
+            if (kept := self._two_level(matrix, M.basis)).definite and M.definite:
+                # CG's steps grow with the root of the condition number, which k's own does not pass.
+                contraction = 1 - (1 - M.contraction) / drift**0.125
+                return self._inferred(matrix, kept, contraction, known), False
+            return self._by_trial(matrix, learns=False, kept=kept), True
+        # The network pays only over many solves, and a matrix that has changed may change again.
+        learns = not once and self._maker is not None and self._maker.renews
+        if not learns and system.symmetric and M.definite and M.contraction <= SELECTION.good:
+            if (renewed := self._algebraic(matrix)).definite:
+                renewed.contraction = max(M.contraction, SELECTION.renewed)
+                reason = "k has changed too much for the earlier basis"
+                return Solver(self.backend, *matrix[:3], renewed, reason), True
+            return self._by_trial(matrix, learns=False, kept=renewed), True
+        if once:
+            matrix = self._judged(system.with_values(on_host(matrix.A.rows().matrix.data)))
+        return self._by_trial(matrix, learns), True
+
+    def _is_as_before(self, matrix: _Matrix, known: Solver) -> bool:
+        """Whether no row's size has changed by more than a third."""
+        changed = 3 * abs(matrix.A.diagonal - known.A.diagonal) > known.A.diagonal
+        return not self.backend.dot(known.norms.free * changed, known.norms.free)[0]
+
+    def _inferred(
+        self, matrix: _Matrix, M: Preconditioner, contraction: float, known: Solver
+    ) -> Solver:
+        M.contraction = contraction
+        return Solver(self.backend, *matrix[:3], M, known.reason)
+
+    def _by_trial(self, matrix: _Matrix, learns: bool, kept: TwoLevel | None = None) -> Solver:
+        """Make and measure what `choose` asks for, until it settles. `kept` has been made already."""
+        system, made = matrix.system, dict[Kind, Preconditioner]()
+        ready = (
+            {}
+            if kept is None
+            else {"algebraic" if kept.basis.name == "algebraic" else "learned": kept}
+        )
+        has_network = "learned" in ready or (
+            learns and self._maker is not None and self._maker.serves(system)
+        )
+        facts = Facts(
+            system.rows.width <= self._smallest, system.obstacle, matrix.norms.reaction_share,
+            has_network, system.fields is not None,
+        )  # fmt: skip
+        while True:
+            trials = {kind: Trial(M.contraction, M.definite) for kind, M in made.items()}
+            kind, reason = choose(facts, trials)
+            if kind in made:
+                return Solver(self.backend, *matrix[:3], made[kind], reason)
+            made[kind] = M = ready.get(kind) or self._made(kind, matrix)
+            if kind != "direct":
+                M.contraction = measure_contraction(self.backend, *matrix[:3], M)
+
+    def _made(self, kind: Kind, matrix: _Matrix) -> Preconditioner:
+        if kind == "smoothing":
+            return Smoothing(*matrix[1:])
+        if kind == "algebraic":
+            return self._algebraic(matrix)
+        if kind == "learned":
+            assert self._maker is not None
+            with within_thread_count():
+                basis = self._maker(matrix.system)
+            return self._two_level(matrix, basis, self._maker.renews)
+        return FromPETSc(self.backend, *matrix, direct=kind == "direct")
+
+    def _algebraic(self, matrix: _Matrix) -> TwoLevel:
+        system, modes = matrix.system, self._maker and self._maker.algebraic_modes
+        basis = algebraic_basis(matrix.A.rows(), system.fields, system.near_null, modes)
+        return self._two_level(matrix, basis)
+
+    def _two_level(self, matrix: _Matrix, basis: Basis, exact: bool = False) -> TwoLevel:
+        system, A, norms, null_space = matrix
+        regular = A
+        if null_space.singular:
+            regular = self.backend.operator(system.null.pinned(A.rows()).matrix.data, A.symmetric)
+        return TwoLevel(self.backend, A, regular, norms, null_space, basis, exact)
+
+
+def _same_pattern(first: LinearSystem, second: LinearSystem) -> bool:
+    a, b = first.rows, second.rows
+    pairs = (a.matrix.indptr, b.matrix.indptr), (a.matrix.indices, b.matrix.indices)
+    return np.array_equal(a.ghosts, b.ghosts) and all(
+        x is y or np.array_equal(x, y) for x, y in pairs
+    )
