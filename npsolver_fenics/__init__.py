@@ -15,10 +15,12 @@ from npsolver_fenics.errors import AccuracyWarning, ConvergenceError
 if TYPE_CHECKING:
     from npsolver_fenics.fv import Dirichlet, Neumann, PointSource, PoissonProblem, Robin
     from npsolver_fenics.mesh import TaggedMesh, read_mesh
-    from npsolver_fenics.surrogate import Surrogate, attach
+    from npsolver_fenics.petsc import PC, attach, options
+    from npsolver_fenics.surrogate import Surrogate
 
 __version__ = "0.2.0"
 __all__ = [
+    "PC",
     "AccuracyWarning",
     "ConvergenceError",
     "Dirichlet",
@@ -29,18 +31,21 @@ __all__ = [
     "Surrogate",
     "TaggedMesh",
     "attach",
+    "options",
     "read_mesh",
 ]
 
 _HOMES = {
     "Dirichlet": "fv",
     "Neumann": "fv",
+    "PC": "petsc",
     "PointSource": "fv",
     "PoissonProblem": "fv",
     "Robin": "fv",
     "Surrogate": "surrogate",
     "TaggedMesh": "mesh",
-    "attach": "surrogate",
+    "attach": "petsc",
+    "options": "petsc",
     "read_mesh": "mesh",
 }
 

@@ -11,7 +11,6 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
 import npsolver_fenics as nps
-from npsolver_fenics.surrogate import relative_error
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
@@ -65,6 +64,8 @@ def build(degree, mesh=None, *, held=on_left, h=0.0):
 
 def error_of(call, problem):
     """The error of what `call` returns, against the problem's own solver."""
+    from npsolver_fenics.surrogate import relative_error  # Scripts that need no torch skip it.
+
     values = call().x.array.copy()
     return relative_error(problem, values, problem.solve().x.array)
 

@@ -54,8 +54,12 @@ class History:
         tolerance: float | None,
         also: Criterion | None = None,
         most_steps: int = ITERATING.most_steps,
+        guess: Block | None = None,
     ) -> Solution:
-        """Solve A x = b to the `tolerance` and `also` to another criterion, and remember x."""
+        """Solve A x = b to the `tolerance` and `also` to another criterion, and remember x.
+
+        A `guess`, which is overwritten, takes the place of the start. What it gains counts.
+        """
         self._follow(solver)
         backend, start, base, gained = solver.backend, None, None, 0.0
         b = solver.null_space.balanced(b)
@@ -71,11 +75,18 @@ class History:
             test = self.last if solver.preconditioner.definite else image
             if curvature := backend.dot(test, image)[0]:
                 start = base = backend.scaled(self.last, backend.dot(test, b)[0] / curvature)
+        if guess is not None:
+            guess[solver.norms.constrained] = 0
+            gain = backend.scaled(guess, 1.0)
+            gain = gain if base is None else backend.axpy(gain, -1.0, base)
+            gained = solver.norms.variation(gain)[0]
+        elif start is not None:
+            guess = backend.scaled(start, 1.0)
         criteria = [] if tolerance is None else [ErrorBelow(tolerance, None, base, gained)]
         solution = solver.solve(
             b,
             AllOf(*criteria, *([] if also is None else [also])),
-            None if start is None else backend.scaled(start, 1.0),
+            guess,
             most_steps=most_steps,
         )
         if not solution.converged[0]:

@@ -191,3 +191,37 @@ BUMPS, ROUNDING, SELECTION, ITERATING, SIZES = (
     Iterating(),
     Sizes(),
 )
+
+
+@dataclass(frozen=True)
+class PETScEntries:
+    """`options`, `PC` and `attach`.
+
+    Attributes:
+        tolerance: The default of `attach`. Crank-Nicolson with long steps damps no error, and with
+            this it ends within 2e-4 of a direct solver's field.
+        smallest: `PC` factorises a matrix of up to so many unknowns. That takes a millisecond, and
+            loads no kernel.
+        vanished_load: A load that has decayed to this share of the largest so far is rounding of
+            what made it, as in the pressure of a steady flow, so its sum need not be zero.
+        unsymmetric_fcg: FCG serves an unsymmetric matrix up to this contraction. Its directions
+            are conjugate only for a symmetric one, so the cycle alone must converge well.
+        highest_degree, most_fields: The Lagrange spaces that are looked for on a mesh.
+        sampled_rows, agreement: A space fits a matrix if, in so many rows, this share of the links
+            matches the cells. Another numbering matches under 3/4, and constraints spoil a few.
+        cancelling: A vector is a displacement if the links to its other components sum to under
+            this share of their size, in the mean row. That is 0 for strain and 1 for a reaction.
+    """
+
+    tolerance: float = 1e-5
+    smallest: int = 500
+    vanished_load: float = 1e-9
+    unsymmetric_fcg: float = 0.4
+    highest_degree: int = 4
+    most_fields: int = 32
+    sampled_rows: int = 1000
+    agreement: float = 0.9
+    cancelling: float = 0.5
+
+
+PETSC_ENTRIES = PETScEntries()

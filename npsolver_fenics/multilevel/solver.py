@@ -107,7 +107,7 @@ class Solver:
             x = self.null_space.centred(x, transposed)
             x[rows] = b[rows] * A.scale[rows]
             caveat = (
-                self._caveat(b, x, promised_error(criterion), transposed) if done.all() else None
+                self.caveat(b, x, promised_error(criterion), transposed) if done.all() else None
             )
         return Solution(x, iteration.steps, done, method or self.method, iteration.r, caveat)
 
@@ -123,7 +123,7 @@ class Solver:
                 self._direct = FromPETSc(*parts, direct=True)
         return self._direct
 
-    def _caveat(self, b: Block, x: Block, tolerance: float | None, transposed: bool) -> str | None:
+    def caveat(self, b: Block, x: Block, tolerance: float | None, transposed: bool) -> str | None:
         """Words on the error that rounding in A causes, if that is over the `tolerance`.
 
         The steps see only an updated residual. The true one also holds the rounding of A x, which is

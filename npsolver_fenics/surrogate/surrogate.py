@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from torch import Tensor, nn
 
 from npsolver_fenics._support.collective import raise_together
+from npsolver_fenics._support.compiling import announce_compilation
 from npsolver_fenics.adapters import Problem, discretise
 from npsolver_fenics.fv import PoissonProblem
 from npsolver_fenics.nn import DirectModel
@@ -19,7 +20,6 @@ from npsolver_fenics.nn.galerkin import GalerkinModel
 from npsolver_fenics.surrogate import arguments
 from npsolver_fenics.surrogate.answers import Answers
 from npsolver_fenics.surrogate.coarse_space import Use
-from npsolver_fenics.surrogate.compiling import announce_compilation
 from npsolver_fenics.surrogate.direct import DirectMap
 from npsolver_fenics.surrogate.preconditioner import precondition_with
 from npsolver_fenics.surrogate.predictor import HOST, Predictor
