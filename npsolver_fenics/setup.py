@@ -17,7 +17,7 @@ from npsolver_fenics.multilevel.null_space import NullSpace
 from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING, SELECTION
 from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner, Smoothing, TwoLevel
 from npsolver_fenics.multilevel.selection import Facts, Kind, Trial, choose
-from npsolver_fenics.multilevel.solver import Solver, measure_contraction
+from npsolver_fenics.multilevel.solver import Solver, try_out
 from npsolver_fenics.multilevel.system import LinearSystem
 
 
@@ -131,7 +131,8 @@ class Setup:
 
         if (drift := matrix.A.contrast(known.A)) <= SELECTION.drift:
             if (kept := self._two_level(matrix, M.basis)).definite and M.definite:
-                # CG's steps grow with the root of the condition number, which k's own does not pass.
+                # CG's steps grow with the root of the condition number, which k's own does not
+                # pass.
                 contraction = 1 - (1 - M.contraction) / drift**0.125
                 return self._inferred(matrix, kept, contraction, known), False
             return self._by_trial(matrix, learns=False, kept=kept), True
@@ -159,8 +160,8 @@ class Setup:
         return Solver(self.backend, *matrix[:3], M, known.reason)
 
     def _by_trial(self, matrix: _Matrix, learns: bool, kept: TwoLevel | None = None) -> Solver:
-        """Make and measure what `choose` asks for, until it settles. `kept` has been made already."""
-        system, made = matrix.system, dict[Kind, Preconditioner]()
+        """Make and measure what `choose` asks for, until it settles. `kept` is made already."""
+        system, made, trials = matrix.system, dict[Kind, Preconditioner](), dict[Kind, Trial]()
         ready = (
             {}
             if kept is None
@@ -174,13 +175,13 @@ class Setup:
             has_network, system.fields is not None,
         )  # fmt: skip
         while True:
-            trials = {kind: Trial(M.contraction, M.definite) for kind, M in made.items()}
             kind, reason = choose(facts, trials)
             if kind in made:
                 return Solver(self.backend, *matrix[:3], made[kind], reason)
             made[kind] = M = ready.get(kind) or self._made(kind, matrix)
             if kind != "direct":
-                M.contraction = measure_contraction(self.backend, *matrix[:3], M)
+                trials[kind] = try_out(self.backend, *matrix[:3], M)
+                M.contraction = trials[kind].worst
 
     def _made(self, kind: Kind, matrix: _Matrix) -> Preconditioner:
         if kind == "smoothing":

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from npsolver_fenics.kernels import aggregation
 from npsolver_fenics.kernels.jit import unsigned
-from npsolver_fenics.linalg.rows import LocalRows, joined
+from npsolver_fenics.linalg.rows import LocalRows, anywhere, joined
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.parameters import AGGREGATION
 from npsolver_fenics.multilevel.prolongator import Prolongator
@@ -35,6 +35,7 @@ class SmoothedAggregates:
         first, count: The number of this rank's first aggregate, and how many it has.
         spacing, sweeps: The links from one seed to the next, and the smoothing steps.
         weights: (n, modes) this rank's rows of the smoothed indicators.
+        block_size: So many consecutive labels are the components of one aggregate of nodes.
     """
 
     rows: LocalRows
@@ -45,6 +46,7 @@ class SmoothedAggregates:
     spacing: int
     sweeps: int
     weights: sparse.csr_array
+    block_size: int = 1
 
     def smoothed(self, values: np.ndarray) -> np.ndarray:
         """(n, c) values after the steps that the indicators have had. Collective."""
@@ -61,23 +63,51 @@ def algebraic_basis(
     near_null: np.ndarray | None = None,
     modes: int | None = None,
 ) -> Basis:
-    """The basis for a matrix, with the `fields` and `near_null` of `LinearSystem`. Collective."""
+    """The basis for a matrix, with the `fields` and `near_null` of `LinearSystem`. Collective.
+
+    Each field gets the basis of its own block of the matrix. With `near_null` vectors, such as the
+    motions of a rigid body, an aggregate has one mode for each: its weights times that vector.
+    """
+    block_size = 1
     if fields is not None:
-        same = rows.with_ghosts(fields)[rows.matrix.indices] == fields[rows.entry_rows()]
-        rows = rows.with_values(rows.matrix.data * same)
-    aggregates = smoothed_aggregates(rows, modes)
-    return basis_of(aggregates, aggregates.weights, "algebraic")
+        rows = rows.with_entries(
+            aggregation.alike(*unsigned(rows.matrix), rows.with_ghosts(fields))
+        )
+        count = rows.comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
+        by_node = len(fields) % count == 0 and (fields.reshape(-1, count) == np.arange(count)).all()
+        block_size = count if near_null is not None and not anywhere(rows.comm, not by_node) else 1
+    aggregates = smoothed_aggregates(rows, modes, block_size)
+    if near_null is None:
+        return basis_of(aggregates, aggregates.weights, "algebraic")
+    return basis_of(aggregates, _times_vectors(aggregates, near_null), "algebraic")
 
 
 def basis_of(aggregates: SmoothedAggregates, weights: sparse.csr_array, name: str) -> Basis:
-    """The basis with these (n, modes) weights, one mode for each of the aggregates. Collective."""
-    comm, labels, steps = aggregates.rows.comm, aggregates.labels, AGGREGATION.smoothing_steps
-    pairs = joined(comm, aggregation.overlaps(*unsigned(weights), labels, weights.shape[1]))
-    touching = sparse.csr_array(
-        (np.ones(len(pairs), bool), tuple(pairs.T)), (weights.shape[1],) * 2
-    )
-    prolongator = Prolongator(comm, weights, reverse_cuthill_mckee(touching))
+    """The basis with these (n, modes) weights, in the order of the aggregates. Collective."""
+    comm, labels, size = aggregates.rows.comm, aggregates.labels, aggregates.block_size
+    count = aggregates.weights.shape[1] // size
+    pairs = aggregation.overlaps(*unsigned(aggregates.weights), labels, count * size) // size
+    each, steps = weights.shape[1] // count, AGGREGATION.smoothing_steps
+
+    def banded_order() -> np.ndarray:
+        i, j = joined(comm, pairs).T
+        touching = sparse.csr_array((np.ones(len(i), bool), (i, j)), (count, count))
+        return (each * reverse_cuthill_mckee(touching)[:, None] + np.arange(each)).ravel()
+
+    prolongator = Prolongator(comm, weights, banded_order, suits_multigrid=each == size == 1)
     return Basis(prolongator, name, labels, aggregates.sweeps, steps, steps)
+
+
+def _times_vectors(aggregates: SmoothedAggregates, vectors: np.ndarray) -> sparse.csr_array:
+    """(n, k · aggregates) the weights times (n, k) vectors, made orthogonal for each aggregate."""
+    weights, size, k = aggregates.weights, aggregates.block_size, vectors.shape[1]
+    rows = *unsigned(weights), weights.data, size, np.ascontiguousarray(vectors)
+    factors = aggregation.orthonormalising(
+        *rows, aggregates.first // size, aggregates.count // size
+    )
+    factors = joined(aggregates.rows.comm, factors)
+    starts, modes, values = aggregation.times_vectors(*rows, factors)
+    return sparse.csr_array((values, modes, starts), (len(vectors), k * max(len(factors), 1)))
 
 
 def smoothed_aggregates(
@@ -106,8 +136,10 @@ def smoothed_aggregates(
     first, sizes = sum(counts[: comm.rank]), np.where(sizes > 0, sizes, 1.0)
     labels = np.where(included, labels + first, -1).astype(np.int32)
     sweeps = max(round(AGGREGATION.sweeps_per_link * spacing), 1)
-    weights = _smoothed_indicators(rows, sizes, labels, max(sum(counts), 1), sweeps)
-    return SmoothedAggregates(rows, sizes, labels, first, count, spacing, sweeps, weights)
+    weights = _smoothed_indicators(rows, sizes, labels, max(sum(counts), block_size), sweeps)
+    return SmoothedAggregates(
+        rows, sizes, labels, first, count, spacing, sweeps, weights, block_size
+    )
 
 
 def _aggregates(

@@ -111,7 +111,7 @@ class BasisMaker:
         return basis_of(aggregates, weights, self._control or "learned")
 
     def _network(self, family: str) -> Any:
-        """The named model or the family's default, on its device; None for the untrained control."""
+        """The named model or the family's default, on its device; None for the control."""
         if self._control:
             return None
         from npsolver_fenics.nn.devices import choose_device

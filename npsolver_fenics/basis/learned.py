@@ -67,7 +67,7 @@ def bump_basis(
     dimension, usual = geometry.dimension, usual_modes(rows.width, geometry.dimension, use)
     with torch.device("cpu"):
         bumps = learned_basis(geometry, rows, min(modes or usual, most_modes(rows.width)), model)
-    prolongator = Prolongator(rows.comm, bumps.rows, bumps.order)
+    prolongator = Prolongator(rows.comm, bumps.rows, bumps.order.copy)
     extension, labels = bumps.extension, bumps.aggregates.labels
 
     @cache

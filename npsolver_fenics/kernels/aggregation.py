@@ -166,7 +166,7 @@ def smoothing_step(
 def connected_rows(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, included: np.ndarray
 ) -> tuple[int, np.ndarray]:
-    """The number of pieces that entries other than zero connect, and each `included` row's piece."""
+    """The number of pieces that nonzero entries connect, and each `included` row's piece."""
     n, count = len(starts) - 1, 0
     roots, labels = np.arange(n, dtype=np.uint32), np.zeros(n, np.int32)
     for i in range(n):
@@ -215,3 +215,75 @@ def overlaps(starts: np.ndarray, modes: np.ndarray, labels: np.ndarray, count: i
                 end += seen_by[modes[entry]] != labels[i]
                 seen_by[modes[entry]] = labels[i]
     return pairs[:end]
+
+
+@kernel
+def alike(starts: np.ndarray, columns: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Whether each entry's row and column are of the same kind."""
+    same = np.empty(len(columns), np.bool_)
+    for i in range(len(starts) - 1):
+        for entry in range(starts[i], starts[i + 1]):
+            same[entry] = kinds[columns[entry]] == kinds[i]
+    return same
+
+
+@kernel
+def orthonormalising(
+    starts: np.ndarray, modes: np.ndarray, weights: np.ndarray, block_size: int,
+    vectors: np.ndarray, first: int, count: int,
+) -> np.ndarray:  # fmt: skip
+    """(count, k, k) factors that make (n, k) vectors orthogonal under each group's CSR weights.
+
+    A group is `block_size` modes, and those from `first` on are asked for. The factors come from
+    Gram-Schmidt, and give each vector the mean square 1 / k. One that depends on those before it,
+    to six digits, becomes zero.
+    """
+    k = vectors.shape[1]
+    grams, members, factors = np.zeros((count, k, k)), np.zeros(count), np.zeros((count, k, k))
+    for i in range(len(starts) - 1):
+        for entry in range(starts[i], starts[i + 1]):
+            group = modes[entry] // block_size - first
+            if 0 <= group < count:
+                members[group] += weights[entry] ** 2
+                for a in range(k):
+                    for b in range(a + 1):
+                        grams[group, b, a] += weights[entry] ** 2 * vectors[i, a] * vectors[i, b]
+    for group in range(count):
+        gram, factor = grams[group], factors[group]
+        for a in range(k):
+            factor[a, a], square = 1.0, gram[a, a]
+            for b in range(a):
+                overlap = 0.0
+                for c in range(b + 1):
+                    overlap += factor[c, b] * gram[c, a]
+                square -= overlap**2
+                for c in range(b + 1):
+                    factor[c, a] -= overlap * factor[c, b]
+            for c in range(a + 1):
+                factor[c, a] *= square**-0.5 if square > 1e-12 * gram[a, a] else 0.0
+        for a in range(k):
+            for b in range(k):
+                factor[a, b] *= np.sqrt(members[group] / k)
+    return factors
+
+
+@kernel
+def times_vectors(
+    starts: np.ndarray, modes: np.ndarray, weights: np.ndarray, block_size: int,
+    vectors: np.ndarray, factors: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
+    """CSR rows in which each weight is multiplied by the row's k vectors and the `factors`."""
+    k, end = vectors.shape[1], 0
+    new_starts, new_modes = np.zeros(len(starts), np.int32), np.empty(k * len(modes) + 1, np.int32)
+    values = np.empty(len(new_modes))
+    for i in range(len(starts) - 1):
+        for entry in range(starts[i], starts[i + 1]):
+            group = modes[entry] // block_size
+            for a in range(k):
+                value = 0.0
+                for c in range(a + 1):
+                    value += vectors[i, c] * factors[group, c, a]
+                new_modes[end], values[end] = k * group + a, weights[entry] * value
+                end += value != 0
+        new_starts[i + 1] = end
+    return new_starts, new_modes[:end], values[:end]

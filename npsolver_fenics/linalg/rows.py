@@ -79,6 +79,15 @@ class LocalRows:
         other.matrix.data = values
         return other
 
+    def with_entries(self, kept: np.ndarray) -> Self:
+        """The matrix with only the `kept` entries, and this one's ghosts. Not collective."""
+        other, matrix = copy.copy(self), self.matrix
+        starts = np.append(0, np.cumsum(kept, dtype=np.int32)).astype(np.int32)[matrix.indptr]
+        other.matrix = sparse.csr_array(
+            (matrix.data[kept], matrix.indices[kept], starts), matrix.shape
+        )
+        return other
+
     def entry_rows(self) -> np.ndarray:
         """The row of each entry."""
         starts = self.matrix.indptr

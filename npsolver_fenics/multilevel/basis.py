@@ -17,10 +17,10 @@ class Basis:
         name: "learned", "untrained" or "algebraic".
         labels: (n,) the aggregate of each row, or -1.
         sweeps: The smoothing steps of the matrix that have shaped the modes; 0 for round bumps.
-        cycle_steps, pass_steps: The smoothing steps on each side of the coarse solve in a cycle, and
-            after it in a pass.
-        lift: For round bumps, it gives the factors, first to last, that carry values on the boundary
-            facets to the free rows nearby. Modes that have had sweeps need no such start.
+        cycle_steps, pass_steps: The smoothing steps on each side of the coarse solve in a cycle,
+            and after it in a pass.
+        lift: For round bumps, it gives the factors, first to last, that carry values on the
+            boundary facets to the free rows nearby. Modes that have had sweeps need no such start.
     """
 
     prolongator: Prolongator

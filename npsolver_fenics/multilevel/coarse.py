@@ -6,13 +6,12 @@ from typing import NamedTuple
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
+from scipy import sparse
 
 from npsolver_fenics.kernels.envelope import Envelope, factorise, substitute
-from npsolver_fenics.kernels.simd import aligned_zeros
-from npsolver_fenics.linalg.rows import LocalRows
-from npsolver_fenics.multilevel.classical import direct_solver
-from npsolver_fenics.multilevel.parameters import ROUNDING
+from npsolver_fenics.linalg.rows import LocalRows, owned_rows
+from npsolver_fenics.multilevel.classical import Classical
+from npsolver_fenics.multilevel.parameters import ROUNDING, SIZES
 from npsolver_fenics.multilevel.prolongator import Prolongator
 
 
@@ -63,37 +62,38 @@ def factorise_envelope(
     return factors
 
 
-class SparseFactors:
-    """ΦᵀAΦ as a distributed PETSc matrix with a sparse direct solver. All calls are collective."""
+class DistributedSolver:
+    """ΦᵀAΦ as a distributed PETSc matrix, of which a rank holds only its own rows.
+
+    It gets PETSc's multigrid if the basis suits that, and otherwise a sparse factorisation. All
+    calls are collective.
+    """
+
+    # Where this is wrong, the measured contraction shows it.
+    definite = True
 
     def __init__(self, A: LocalRows, basis: Prolongator, symmetric: bool) -> None:
-        self._comm, self._numbers = A.comm, basis.numbers
         product = A.petsc().ptap(basis.petsc())
-        galerkin = product.copy()  # A product keeps its factors alive.
+        rows = owned_rows(product)
         product.destroy()
-        self._owned = slice(*galerkin.getOwnershipRange())
-        self._counts = self._comm.allgather(galerkin.getLocalSize()[0])
-        diagonal = galerkin.getDiagonal()
-        typical = diagonal.norm(PETSc.NormType.INFINITY) or 1.0
-        with diagonal as values:
-            values[:] = np.where(values == 0, typical, ROUNDING.pivots[1] * values)
-        galerkin.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        galerkin.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-        self._factors, self._symmetric = direct_solver(galerkin, symmetric), symmetric
-        # Where this is wrong, the measured contraction shows it.
-        self.definite = True
-        self._x, self._b = galerkin.createVecs()
-        self._lock = threading.Lock()
+        first, size = A.comm.exscan(rows.shape[0]) or 0, rows.shape[0]
+        diagonal = rows.diagonal(first)
+        # A mode that lies wholly on constrained unknowns is nil; others can depend on their
+        # neighbours.
+        typical = A.comm.allreduce(np.abs(diagonal).max(initial=0), MPI.MAX) or 1.0
+        added = np.where(diagonal == 0, typical, ROUNDING.pivots[1] * diagonal)
+        rows = (rows + sparse.diags_array(added, offsets=first, shape=rows.shape)).tocsr()
+        self._matrix, self._lock = LocalRows(A.comm, rows, size), threading.Lock()
+        self._cycles = SIZES.coarse_cycles if basis.suits_multigrid else 1
+        self._inverse = Classical(self._matrix, symmetric, direct=not basis.suits_multigrid)
 
     def solve(self, loads: np.ndarray, transposed: bool) -> np.ndarray:
-        """The amplitudes for (modes, columns) loads. Both are whole on every rank."""
-        amplitudes, whole = aligned_zeros(loads.shape, loads.dtype), np.empty(len(self._numbers))
-        transposed = transposed and not self._symmetric
-        apply = self._factors.applyTranspose if transposed else self._factors.apply
-        for column in range(loads.shape[1]):
-            with self._lock:
-                self._b.array[:] = loads[self._numbers[self._owned], column]
-                apply(self._b, self._x)
-                self._comm.Allgatherv(self._x.array_r, [whole, self._counts, MPI.DOUBLE])
-            amplitudes[self._numbers, column] = whole
-        return amplitudes
+        """The amplitudes of this rank's modes, for their (modes, columns) loads."""
+        times = self._matrix.apply_transposed if transposed else self._matrix.apply
+        amplitudes = np.empty(loads.shape)
+        with self._lock:
+            for load, x in zip(loads.T, amplitudes.T, strict=True):
+                x[:] = self._inverse(load, transposed)
+                for _ in range(self._cycles - 1):
+                    x += self._inverse(load - times(x), transposed)
+        return amplitudes.astype(loads.dtype)

@@ -18,8 +18,8 @@ class History:
     """Solves with one column at a time. All calls are collective.
 
     The tolerance applies to the change from the best multiple of the last answer, so errors do not
-    add up over short steps. While a symmetric, definite matrix stays the same, the solve starts from
-    the projection on several earlier answers (Fischer, 1998), and what that gains counts.
+    add up over short steps. While a symmetric, definite matrix stays the same, the solve starts
+    from the projection on several earlier answers (Fischer, 1998), and what that gains counts.
 
     Attributes:
         last: The last answer, on the free rows.

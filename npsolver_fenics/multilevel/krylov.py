@@ -23,8 +23,9 @@ class Iteration:
         size: rᵀD⁻¹r for each column.
         direction, length: The last step was their product.
         energy, gained: The energy of the last step, and of all steps together.
-        tail: The error that is left, as a multiple of the last step. Steps that shrink by the factor
-            q add up to q / (1 − q) of it; q is the worse of the measured and the observed factor.
+        tail: The error that is left, as a multiple of the last step. Steps that shrink by the
+            factor q add up to q / (1 − q) of it; q is the worse of the measured and the observed
+            factor.
     """
 
     direction: Block

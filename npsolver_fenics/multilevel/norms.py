@@ -77,7 +77,8 @@ class Norms:
 
         The variation is Σ −aᵢⱼ (xᵢ − xⱼ)² over the links, plus the typical reaction's energy for x
         less its mean. Rows with a boundary term or a penalty are left out of it, since their large
-        links of both signs do not cancel. The roughness is the gradient's norm as if k were uniform.
+        links of both signs do not cancel. The roughness is the gradient's norm as if k were
+        uniform.
         """
         energy, roughness = self._A.link_squares(x, self._plain)
         if (share := abs(self.reaction_share)) > ROUNDING.row * EPSILON:

@@ -49,7 +49,8 @@ class Passes:
         # Modes that have had sweeps hold only what the same sweeps leave of a solution.
         self._first = self._later._replace(pre=chebyshev_weights(basis.sweeps))
         if basis.sweeps and solver.preconditioner.definite:
-            # Nor do they hold a constant beside a wall. Solving for it first makes offsets harmless.
+            # Nor do they hold a constant beside a wall. Solving for it first makes offsets
+            # harmless.
             energy = solver.null_space.sums(solver.norms.row_sums, solver.norms.free)
             usable = ~solver.system.singular[:, None] & (energy > 0)
             self._level = usable / np.where(usable, energy, 1)

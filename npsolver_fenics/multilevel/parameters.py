@@ -173,13 +173,19 @@ class Sizes:
     """Where work is cut up.
 
     Attributes:
-        envelope: Every rank holds the Galerkin matrix whole up to this many entries, shared among
-            up to four ranks. Its two sweeps then cost less than the smoothing of 300,000 unknowns.
+        envelope: Every rank factorises the whole Galerkin matrix while that has at most this many
+            entries for each of a rank's share of A. Its two sweeps then cost about as much as three
+            of a cycle's eleven products. A larger one is distributed.
+        small_envelope: Or at most so many in all, whose sweeps take less than a millisecond.
+        coarse_cycles: Multigrid's cycles on a distributed Galerkin matrix. Two leave less error
+            than the two-level cycle itself does.
         columns_per_block: A block of 16 columns costs about as much as this many single ones.
         device_block: The numbers in a block on a device: 512 MB in float64.
     """
 
-    envelope: int = 8_000_000
+    envelope: float = 3.0
+    small_envelope: int = 1_000_000
+    coarse_cycles: int = 2
     columns_per_block: int = 3
     device_block: int = 2**26
 

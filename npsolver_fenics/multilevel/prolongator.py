@@ -1,5 +1,7 @@
 """The prolongator Φ in fixed point."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -19,26 +21,37 @@ _LARGEST = 2**15 - 32
 class Prolongator:
     """Φ = unit · integers, of 16 bits, since memory traffic bounds its products.
 
-    Each row is rounded so that its sum holds, which keeps the constants in the span of Φ. Every
-    rank knows all m modes. Construction is collective.
+    Each row is rounded so that its sum holds, which keeps the constants in the span of Φ.
+    Construction is collective.
 
     Attributes:
         integers: (n, m) this rank's rows.
-        numbers: (m,) each mode's place in an order that gives ΦᵀAΦ a narrow envelope.
+        suits_multigrid: Whether ΦᵀAΦ is like a scalar diffusion matrix, and need not be solved
+            exactly.
         packed: What the back ends have made of `integers`.
     """
 
     def __init__(
-        self, comm: MPI.Intracomm, rows: sparse.csr_array, order: np.ndarray | None = None
+        self,
+        comm: MPI.Intracomm,
+        rows: sparse.csr_array,
+        order: Callable[[], np.ndarray] | None = None,
+        suits_multigrid: bool = False,
     ) -> None:
-        self.comm, self.modes = comm, rows.shape[1]
-        self.numbers = np.arange(self.modes) if order is None else np.argsort(order)
+        """`order` gives the modes in an order in which ΦᵀAΦ has a narrow envelope."""
+        self.comm, self.modes, self._order = comm, rows.shape[1], order
+        self.suits_multigrid = suits_multigrid
         largest = max(rows.data.max(initial=1.0), -rows.data.min(initial=0.0))
         # One is a whole number of units.
         self.unit = 1 / max(np.floor(_LARGEST / comm.allreduce(float(largest), MPI.MAX)), 1.0)
         starts, columns, values = _rounded(*unsigned(rows), rows.data, 1 / self.unit)
         self.integers = sparse.csr_array((values, columns, starts), rows.shape)
         self.packed: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """(m,) each mode's place in that order. Collective."""
+        return np.arange(self.modes) if self._order is None else np.argsort(self._order())
 
     def row_sums(self) -> np.ndarray:
         """(n,) Φ times ones."""

@@ -26,9 +26,15 @@ class Facts(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """What a preconditioner has shown on the matrix. See `Preconditioner`."""
+    """What a preconditioner has shown on the matrix.
+
+    Attributes:
+        contraction, worst: The share of an error that a step leaves in the end, and at most.
+        definite: Whether the matrix has shown no direction of negative energy.
+    """
 
     contraction: float
+    worst: float
     definite: bool
 
 
@@ -58,7 +64,7 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
         if offer.kind not in trials or trials[offer.kind].contraction <= SELECTION.good:
             return offer
     best = min(offers, key=lambda offer: trials[offer.kind].contraction)
-    contraction, definite = trials[best.kind]
+    contraction, _, definite = trials[best.kind]
     # PETSc's multigrid does no better than this cycle on a system of several fields.
     if contraction <= (SELECTION.hopeless if facts.has_fields else SELECTION.usable):
         return best

@@ -10,6 +10,7 @@ from npsolver_fenics.multilevel.krylov import Iteration
 from npsolver_fenics.multilevel.norms import Norms
 from npsolver_fenics.multilevel.parameters import EPSILON, ITERATING, ROUNDING, SELECTION
 from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner
+from npsolver_fenics.multilevel.selection import Trial
 from npsolver_fenics.multilevel.stopping import Criterion, EnergyCutBy, promised_error
 from npsolver_fenics.multilevel.system import LinearSystem
 
@@ -56,7 +57,7 @@ class Solver:
         self._lock = threading.Lock()
 
     def precondition(self, r: Block, transposed: bool = False, bits: int = 64) -> Block:
-        """M r, or Mᵀr, for a float64 block. With 32 `bits` it is faster, but linear only to those."""
+        """M r, or Mᵀr, for a float64 block. With 32 `bits` it is faster, and less exact."""
         backend, rows = self.backend, self.norms.constrained
         load, scales = self.null_space.balanced(r, transposed), np.ones(1)
         if (bits := max(bits, self.bits)) == 32:
@@ -126,8 +127,9 @@ class Solver:
     def caveat(self, b: Block, x: Block, tolerance: float | None, transposed: bool) -> str | None:
         """Words on the error that rounding in A causes, if that is over the `tolerance`.
 
-        The steps see only an updated residual. The true one also holds the rounding of A x, which is
-        as large as the rounding in A's own entries, so its solution shows what no solver can undo.
+        The steps see only an updated residual. The true one also holds the rounding of A x, which
+        is as large as the rounding in A's own entries, so its solution shows what no solver can
+        undo.
         """
         if tolerance is None or EPSILON * self.conditioning < min(tolerance, ROUNDING.level):
             return None
@@ -148,14 +150,14 @@ class Solver:
         )
 
 
-def measure_contraction(
+def try_out(
     backend: Backend, system: LinearSystem, A: Operator, norms: Norms, M: Preconditioner
-) -> float:
-    """The largest share of a random error that one Krylov step with M leaves. Collective.
+) -> Trial:
+    """How fast Krylov steps with M shrink a random error. Collective.
 
     The steps run on A e = 0, so the error is known. It is measured with every row counting alike,
     since the energy hides the level of a good conductor. An error that M cannot see holds about
-    1/√n of the start, so the steps go on until much less than that is left.
+    1/√n of the start, so the steps go on until a thirtieth of that is left.
     """
     noise = np.random.default_rng(backend.comm.rank).standard_normal(system.rows.size)
     # The offset is the error that a weak Robin term or reaction hides.
@@ -163,12 +165,10 @@ def measure_contraction(
     sizes = [norms.size(error)[0]]
     iteration = Iteration(backend, norms, A, M, error, backend.scaled(A.apply(error), -1.0))
     with np.errstate(all="ignore"):
-        while len(sizes) <= SELECTION.trial_steps and sizes[-1] > 0.03 * sizes[0] / np.sqrt(
-            norms.count
-        ):
-            if iteration.size[0] == 0:
-                return 1.0
+        while len(sizes) <= SELECTION.trial_steps and 30 * sizes[-1] * norms.count**0.5 > sizes[0]:
             iteration.step(np.ones(1, bool))
             sizes.append(norms.size(iteration.x)[0])
-        ratios = np.divide(sizes[1:], sizes[:-1])
-    return float(np.clip(np.nan_to_num(ratios, nan=1.0).max(initial=0), 1e-3, 1))
+        # The first step meets an error that is rougher than any later one.
+        ratios = np.nan_to_num(np.divide(sizes[1:], sizes[:-1]), nan=1.0)[len(sizes) > 2 :]
+    worst, mean = ratios.max(initial=0), ratios[-3:].prod() ** (1 / max(len(ratios[-3:]), 1))
+    return Trial(float(min(mean, worst)), float(min(worst, SELECTION.hopeless)), M.definite)

@@ -16,10 +16,10 @@ type Criterion = Callable[[Iteration], np.ndarray]
 class ErrorBelow:
     """The error is under `tolerance` of the field, and under `gradient` of its gradient.
 
-    No one norm tells that. The energy overlooks a poor conductor beside a good one or a penalty, and
-    the Euclidean norm overlooks the gradient. So the error, taken as `Iteration.tail` times the last
-    step, must be small in energy, in the Euclidean norm and in roughness. Each is relative to a size
-    of the field that no offset adds to, and the first two also to the change from the start.
+    No one norm tells that. The energy overlooks a poor conductor beside a good one or a penalty,
+    and the Euclidean norm overlooks the gradient. So the error, taken as `Iteration.tail` times the
+    last step, must be small in energy, in the Euclidean norm and in roughness. Each is relative to
+    a size of the field that no offset adds to, and the first two also to the change from the start.
 
     Attributes:
         base, gained: A field from which the change counts, and the energy from there to the start.

@@ -31,7 +31,9 @@ def hats():
 @pytest.mark.parametrize("columns", [1, 16])
 def test_the_cycle_is_its_formula(kind, drift, columns, monkeypatch):
     if kind not in BACKENDS:
-        monkeypatch.setattr(transfer, "SIZES", replace(transfer.SIZES, envelope=0))
+        monkeypatch.setattr(
+            transfer, "SIZES", replace(transfer.SIZES, envelope=0, small_envelope=0)
+        )
     backend = BACKENDS.get(kind, CompiledBackend)(rows_of(A := laplacian(drift)))
     operator, basis = backend.operator(A.data, not drift), hats()
     cycle = Cycle(operator, operator.coarse_correction(basis, True), [], chebyshev_weights(2))

@@ -1,5 +1,6 @@
 """The set-up and its solves on plain matrices with the algebraic basis, against SciPy's LU."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -196,12 +197,12 @@ def test_earlier_answers_spare_steps(setup):
 
 def test_the_choice_gives_its_reason():
     facts = Facts(False, None, 0.0, has_network=True, has_fields=False)
-    slow, trials = Trial(0.9, True), {}
+    slow, trials = Trial(0.9, 0.9, True), {}
     for kind in ("learned", "algebraic", "multigrid"):
         assert (
             choose(facts, trials).kind
             == kind
-            == choose(facts, trials | {kind: Trial(0.1, True)}).kind
+            == choose(facts, trials | {kind: Trial(0.1, 0.2, True)}).kind
         )
         trials[kind] = slow
     assert choose(facts, trials).kind == "direct" and "90%" in choose(facts, trials).reason
@@ -210,3 +211,8 @@ def test_the_choice_gives_its_reason():
 def test_the_set_up_loads_neither_torch_nor_dolfinx():
     script = "import sys, npsolver_fenics.setup; print({'torch', 'dolfinx'} & set(sys.modules))"
     assert run_python("-c", script).stdout.strip() == "set()"
+
+
+def test_on_three_ranks_with_a_whole_and_a_distributed_galerkin_matrix():
+    done = run_python("-m", "mpi4py", Path(__file__).with_name("on_ranks.py"), ranks=3)
+    assert "all ranks agree" in done.stdout, done.stderr

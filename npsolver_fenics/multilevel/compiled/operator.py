@@ -12,7 +12,12 @@ from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.backend import Iterates, Sibling
 from npsolver_fenics.multilevel.compiled.layout import Slicing
-from npsolver_fenics.multilevel.compiled.transfer import CompiledCorrection, Matrix
+from npsolver_fenics.multilevel.compiled.transfer import (
+    Distributed,
+    Matrix,
+    Replicated,
+    coarse_correction,
+)
 from npsolver_fenics.multilevel.parameters import SELECTION
 from npsolver_fenics.multilevel.prolongator import Prolongator
 from npsolver_fenics.multilevel.smoother import Steps
@@ -48,7 +53,7 @@ class CompiledOperator:
             pattern.starts, pattern.entries, slicing.diagonal, np.ascontiguousarray(values),
             self.diagonal[:, 0], *self._by_type[_DOUBLE], *self._by_type[_SINGLE],
         )  # fmt: skip
-        self._correction: CompiledCorrection | None = None
+        self._correction: Replicated | Distributed | None = None
 
     @property
     def transposed(self) -> "CompiledOperator":
@@ -76,11 +81,11 @@ class CompiledOperator:
             return Iterates(x, None)
         return self._relax([(1 + alpha, -alpha, beta, 0, 1) for alpha, beta in steps], b, x)
 
-    def coarse_correction(self, basis: Prolongator, exact: bool) -> CompiledCorrection:
+    def coarse_correction(self, basis: Prolongator, exact: bool) -> Replicated | Distributed:
         last = self._correction
         if last is None or last.basis is not basis or (exact and not last.exact):
             matrix = Matrix(self.slicing, self._by_type, self.rows(), self.symmetric, self.sibling)
-            self._correction = last = CompiledCorrection(matrix, basis, exact)
+            self._correction = last = coarse_correction(matrix, basis, exact)
         return last
 
     def link_squares(self, x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

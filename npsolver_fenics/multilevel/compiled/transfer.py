@@ -13,7 +13,7 @@ from npsolver_fenics.kernels.envelope import envelope_of
 from npsolver_fenics.kernels.simd import LANES, padded
 from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.backend import Sibling
-from npsolver_fenics.multilevel.coarse import EnvelopeFactors, SparseFactors, factorise_envelope
+from npsolver_fenics.multilevel.coarse import DistributedSolver, EnvelopeFactors, factorise_envelope
 from npsolver_fenics.multilevel.compiled.layout import Slicing
 from npsolver_fenics.multilevel.parameters import SIZES
 from npsolver_fenics.multilevel.prolongator import Prolongator
@@ -33,6 +33,50 @@ class Matrix(NamedTuple):
     sibling: Sibling | None
 
 
+def coarse_correction(A: Matrix, basis: Prolongator, exact: bool) -> "Replicated | Distributed":
+    """The `CoarseCorrection` that suits the size of ΦᵀAΦ. Collective."""
+    if A.slicing not in basis.packed:
+        share = basis.comm.allreduce(A.rows.matrix.nnz) / basis.comm.size
+        most = max(SIZES.envelope * share, SIZES.small_envelope)
+        # Even in 2D an envelope has m √m entries, so beyond that no rank need look at all m modes.
+        packed = _Packed(A.slicing, basis) if basis.modes**1.5 <= most else None
+        fits = packed is not None and packed.envelope.length * LANES <= most
+        basis.packed[A.slicing] = packed if fits else _Shared(A.slicing, basis)
+    packed = basis.packed[A.slicing]
+    if isinstance(packed, _Shared):
+        return Distributed(A, basis, packed)
+    return Replicated(A, basis, packed, exact)
+
+
+class _Shared:
+    """Φ in the order of a block, with this rank's modes first and then the others that it meets."""
+
+    def __init__(self, slicing: Slicing, basis: Prolongator) -> None:
+        layout, comm = slicing.layout, basis.comm
+        owned = basis.modes // comm.size + (comm.rank < basis.modes % comm.size)
+        self.rows = LocalRows(comm, basis.integers[layout.order], owned)
+        self.rows.matrix.resize(layout.length, self.rows.matrix.shape[1])
+        self.panels = transfer.pack_panels(self.rows.matrix, layout.length)
+
+
+class Distributed:
+    """The correction where each rank holds only its own modes. Construction is collective."""
+
+    definite = exact = True
+
+    def __init__(self, A: Matrix, basis: Prolongator, packed: _Shared) -> None:
+        self._layout, self.basis, self._packed = A.slicing.layout, basis, packed
+        self._solver = DistributedSolver(A.rows, basis, A.symmetric)
+
+    def add(self, r: np.ndarray, x: np.ndarray | None, transposed: bool) -> np.ndarray:
+        panels, rows, unit = self._packed.panels, self._packed.rows, self.basis.unit
+        loads = rows.to_owners(transfer.restrict(panels, unit, r, rows.matrix.shape[1]))
+        amplitudes = rows.with_ghosts(self._solver.solve(loads, transposed))
+        out = self._layout.empty(r.shape[1], r.dtype) if x is None else x
+        transfer.prolong(panels, unit, amplitudes, out, x is not None)
+        return out
+
+
 class _Packed:
     """Φ in the order of a block, with its modes in the order of the envelope. Collective."""
 
@@ -50,7 +94,6 @@ class _Packed:
         firsts = galerkin.first_columns(self._pattern, self.integers)
         comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
         self.envelope = envelope_of(firsts)
-        self.large = self.envelope.length * LANES > SIZES.envelope / min(comm.size, 4)
 
     @cached_property
     def tiles(self) -> galerkin.Tiles:
@@ -61,19 +104,13 @@ class _Packed:
         return galerkin_lanes.plan_lanes(self._pattern, self.integers, self.envelope)
 
 
-class CompiledCorrection:
-    """See `CoarseCorrection`. Construction is collective."""
+class Replicated:
+    """The correction where every rank factorises the whole of ΦᵀAΦ. Construction is collective."""
 
-    def __init__(self, A: Matrix, basis: Prolongator, exact: bool) -> None:
-        if A.slicing not in basis.packed:
-            basis.packed[A.slicing] = _Packed(A.slicing, basis)
-        self._layout, self.basis, self._packed = A.slicing.layout, basis, basis.packed[A.slicing]
-        factors: EnvelopeFactors | SparseFactors | None = None
-        if self._packed.large:
-            factors = SparseFactors(A.rows, basis, A.symmetric)
-        elif not exact:
-            factors = self._factorise(A, np.dtype(np.float32))
-        self.exact = factors is None or self._packed.large
+    def __init__(self, A: Matrix, basis: Prolongator, packed: _Packed, exact: bool) -> None:
+        self._layout, self.basis, self._packed = A.slicing.layout, basis, packed
+        factors = None if exact else self._factorise(A, np.dtype(np.float32))
+        self.exact = factors is None
         self._factors = factors or self._factorise(A, np.dtype(np.float64))
         self.definite = self._factors is not None and self._factors.definite
 
