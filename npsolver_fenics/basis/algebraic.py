@@ -197,6 +197,16 @@ def _smoothed_indicators(
             ):  # fmt: skip
                 break
             room *= 4
-        starts, columns, end = new[0].view(np.int32), new[1].view(np.int32), new[0][-1]
-        before, now = now, sparse.csr_array((new[2][:end], columns[:end], starts), (n, modes))
+        before, now = now, _as_csr(*new, modes)
     return now
+
+
+def _as_csr(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, width: int
+) -> sparse.csr_array:
+    """The matrix that arrays with room to spare hold. It shares their memory."""
+    matrix, end = sparse.csr_array((len(starts) - 1, width)), starts[-1]
+    # SciPy's constructor would copy them.
+    matrix.indptr, matrix.indices = starts.view(np.int32), columns[:end].view(np.int32)
+    matrix.data = values[:end]
+    return matrix

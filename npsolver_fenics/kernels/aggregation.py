@@ -5,7 +5,7 @@ Columns from n on are ghosts. Aggregates never contain one, but smoothing reads 
 
 import numpy as np
 
-from npsolver_fenics.kernels.jit import kernel
+from npsolver_fenics.kernels.jit import inlined, kernel
 
 # The length of a link that no path may take.
 BLOCKED = 255
@@ -29,6 +29,11 @@ def row_statistics(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) 
     return found
 
 
+@inlined
+def _bits(number: float) -> int:
+    return np.float64(number).view(np.int64)
+
+
 @kernel
 def link_lengths(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray,
@@ -43,8 +48,8 @@ def link_lengths(
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]
             # The difference of two floats' bits is about 2⁵² times the logarithm of their ratio.
-            bound = np.float64(weak * max(diagonal[i], diagonal[j])).view(np.int64)
-            halvings = (bound - np.float64(abs(values[entry])).view(np.int64) + 2**51) >> 52
+            bound = _bits(weak * max(diagonal[i], diagonal[j]))
+            halvings = (bound - _bits(abs(values[entry])) + 2**51) >> 52
             usable = (j < n) & included[j]
             lengths[entry] = min(1 + max(halvings, 0), BLOCKED) if usable else BLOCKED
     return lengths
@@ -206,15 +211,22 @@ def steepest_rise(starts: np.ndarray, columns: np.ndarray, sizes: np.ndarray) ->
 
 @kernel
 def overlaps(starts: np.ndarray, modes: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
-    """(pairs, 2) an aggregate and a mode that reaches one of its rows. A pair may come twice."""
-    pairs, seen_by, end = np.empty((len(modes), 2), np.int32), np.full(count, -1, np.int32), 0
+    """(pairs, 2) each aggregate with each of `count` modes that reaches one of its rows."""
+    # Each aggregate's rows are chained together.
+    firsts, following = np.full(count, -1, np.int32), np.empty(len(labels), np.int32)
     for i in range(len(labels)):
         if labels[i] >= 0:
+            following[i], firsts[labels[i]] = firsts[labels[i]], i
+    pairs, seen_by, end = np.empty((len(modes) + 1, 2), np.int32), np.full(count, -1, np.int32), 0
+    for label in range(count):
+        i = firsts[label]
+        while i >= 0:
             for entry in range(starts[i], starts[i + 1]):
-                pairs[end, 0], pairs[end, 1] = labels[i], modes[entry]
-                end += seen_by[modes[entry]] != labels[i]
-                seen_by[modes[entry]] = labels[i]
-    return pairs[:end]
+                pairs[end, 0], pairs[end, 1] = label, modes[entry]
+                end += seen_by[modes[entry]] != label
+                seen_by[modes[entry]] = label
+            i = following[i]
+    return pairs[:end].copy()
 
 
 @kernel

@@ -24,11 +24,12 @@ def compact_order(graph: sparse.csr_array, points: np.ndarray | None) -> np.ndar
     if graph.shape[0] == 0:
         return np.empty(0, np.int32)
     if points is None:
-        points, row = np.empty((graph.shape[0], 3), np.float32), 0
+        x, row = np.empty((3, graph.shape[0]), np.float32), 0
         for axis in range(3):
-            points[:, axis] = _distances(*unsigned(graph), row)
-            row = int(points[:, : axis + 1].min(axis=1).argmax())
-    x = (points - points[0]).T.astype(np.float32, order="C")
+            x[axis] = _distances(*unsigned(graph), graph.shape[1], row)
+            row = int(x[: axis + 1].min(axis=0).argmax())
+    else:
+        x = (points - points[0]).T.astype(np.float32, order="C")
     along = x[np.ptp(x, axis=1).argmax()]
     # The levels start from one end of the domain; from a flat one they stay flat.
     seeds = np.flatnonzero(along <= along.min() + 1e-3 * np.ptp(along))
@@ -40,10 +41,10 @@ def compact_order(graph: sparse.csr_array, points: np.ndarray | None) -> np.ndar
 
 
 @kernel
-def _distances(starts: np.ndarray, columns: np.ndarray, seed: int) -> np.ndarray:
+def _distances(starts: np.ndarray, columns: np.ndarray, width: int, seed: int) -> np.ndarray:
     """The links from the seed to each row. Each further piece lies beyond the one before."""
     n, tail, unseen = len(starts) - 1, np.uint64(1), 0
-    distances, queue = np.full(max(n, columns.max() + 1), -1, np.int32), np.empty(n + 1, np.uint32)
+    distances, queue = np.full(width, -1, np.int32), np.empty(n + 1, np.uint32)
     distances[n:], distances[seed], queue[0] = 0, 0, seed
     for head in range(n):
         if head == tail:

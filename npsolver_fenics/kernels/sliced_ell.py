@@ -17,7 +17,6 @@ from npsolver_fenics.kernels.simd import (
     gather,
     load,
     magnitudes,
-    padded,
     prefetch,
     store,
     times,
@@ -57,11 +56,9 @@ def slice_pattern(
 ) -> Pattern:
     """The `kept` entries of the given `rows` of a matrix, with column j at `renumbered[j]`."""
     row_starts, row_columns = unsigned(matrix)
-    lengths = np.zeros(padded(len(rows)), np.int64)
-    lengths[: len(rows)] = np.diff(np.append(0, np.cumsum(kept, dtype=np.int32))[row_starts])[rows]
-    starts = np.append(0, np.cumsum(lengths.reshape(-1, LANES).max(axis=1))).astype(np.uint32)
+    starts = _slice_starts(row_starts, rows, kept)
     columns = aligned_empty((starts[-1], LANES), np.uint32)
-    entries = np.full(columns.shape, -1, np.int32)
+    entries = np.empty(columns.shape, np.int32)
     _place(row_starts, row_columns, rows, renumbered, kept, starts, columns, entries)
     return Pattern(starts, columns, entries, *_fetches(starts, columns, columns.max(initial=0)))
 
@@ -120,6 +117,22 @@ def pack(
 
 
 @kernel
+def _slice_starts(row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    starts = np.zeros((len(rows) + LANES - 1) // LANES + 1, np.uint32)
+    for s in range(len(starts) - 1):
+        longest = 0
+        for i in range(s * LANES, min((s + 1) * LANES, len(rows))):
+            length, entry, end = 0, row_starts[rows[i]], row_starts[rows[i] + 1]
+            # Written so that LLVM does not unroll so short a loop.
+            while entry < end:
+                length += kept[entry]
+                entry += np.uint32(1)
+            longest = max(longest, length)
+        starts[s + 1] = starts[s] + longest
+    return starts
+
+
+@kernel
 def _place(
     row_starts: np.ndarray, row_columns: np.ndarray, rows: np.ndarray, renumbered: np.ndarray,
     kept: np.ndarray, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray,
@@ -135,7 +148,7 @@ def _place(
                     k += 1
         # Padding reads a value that is in the cache.
         for rest in range(k, starts[i // LANES + 1]):
-            columns[rest, lane] = last
+            columns[rest, lane], entries[rest, lane] = last, -1
 
 
 @kernel
