@@ -196,7 +196,7 @@ class Setup:
         return FromPETSc(self.backend, *matrix, direct=kind == "direct")
 
     def _algebraic(self, matrix: _Matrix) -> TwoLevel:
-        system, modes = matrix.system, self._maker and self._maker.algebraic_modes
+        system, modes = matrix.system, self._maker.algebraic_modes if self._maker else None
         basis = algebraic_basis(matrix.A.rows(), system.fields, system.near_null, modes)
         return self._two_level(matrix, basis)
 

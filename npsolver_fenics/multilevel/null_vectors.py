@@ -122,7 +122,7 @@ def find_null_vectors(
     right, left = (np.pad(side, ((0, 0), (0, width - side.shape[1]))) for side in (right, left))
     known = np.where((counts[0] >= counts[1])[labels, None], right, left)
     found = NullVectors(singular, right, left, _pins(pieces, known, sizes, A.first))
-    return found if np.array_equal(*counts) else _completed(A, found)
+    return found if np.array_equal(counts[0], counts[1]) else _completed(A, found)
 
 
 def _null_part(
