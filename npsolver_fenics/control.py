@@ -17,8 +17,8 @@ from npsolver_fenics.fv.conditions import Where
 from npsolver_fenics.linalg import to_petsc, to_torch
 from npsolver_fenics.linalg.rows import owned_rows
 from npsolver_fenics.surrogate import Surrogate
-from npsolver_fenics.surrogate.blockwise import linear
-from npsolver_fenics.surrogate.handover import solve_rows
+from npsolver_fenics.surrogate.derivatives import linear
+from npsolver_fenics.surrogate.operators import ReferenceOperator
 
 __all__ = ["Cooling", "optimise_cooling"]
 
@@ -155,7 +155,8 @@ def _reference(problem: PoissonProblem, held: np.ndarray) -> Callable[[Tensor], 
         raise ValueError("a piece of the domain has no Dirichlet or Robin boundary to be cooled by")
     if not system.cell_centred:
         own, slots = torch.tensor(system.boundary.values), torch.from_numpy(np.flatnonzero(held))
-        return lambda values: solve_rows(problem, None, own.index_copy(0, slots, values)[None])[0]
+        reference = ReferenceOperator(problem)
+        return lambda values: reference(None, None, own.index_copy(0, slots, values))
     ksp = PETSc.KSP().create(system.comm)
     ksp.setOperators(system.A)
     ksp.setType("preonly")
@@ -172,10 +173,10 @@ def _reference(problem: PoissonProblem, held: np.ndarray) -> Callable[[Tensor], 
         return to_torch(x)
 
     def forward(values: Tensor) -> Tensor:
-        return solved(torch.from_numpy(loads @ values.detach().numpy()), ksp.solve)
+        return solved(torch.from_numpy(loads @ values[0].numpy()), ksp.solve)[None]
 
     def transposed(gradient: Tensor) -> Tensor:
-        return torch.from_numpy(loads.T @ solved(gradient, ksp.solveTranspose).numpy())
+        return torch.from_numpy(loads.T @ solved(gradient[0], ksp.solveTranspose).numpy())[None]
 
     uncooled = solved(rest, ksp.solve)
     return lambda values: uncooled + linear(forward, transposed, values)

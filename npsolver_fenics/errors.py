@@ -1,5 +1,6 @@
 """The package's own exception and warning. Bad input raises built-in types."""
 
+import sys
 import warnings
 from pathlib import Path
 
@@ -14,4 +15,11 @@ class AccuracyWarning(UserWarning):
 
 def warn_of_accuracy(message: str) -> None:
     """Issue an `AccuracyWarning` at the line that called into this package."""
-    warnings.warn(message, AccuracyWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+    warn(message, AccuracyWarning)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the line that called into this package, even if torch lies between."""
+    files = [__file__, *([sys.modules["torch"].__file__] if "torch" in sys.modules else [])]
+    folders = tuple(str(Path(str(file)).parent) for file in files)
+    warnings.warn(message, category, skip_file_prefixes=folders)

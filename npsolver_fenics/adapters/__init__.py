@@ -1,4 +1,4 @@
-"""From a `PoissonProblem`, a `LinearProblem` or a bare matrix to one description."""
+"""From a `PoissonProblem` or a `LinearProblem` to one description."""
 
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem

@@ -1,17 +1,24 @@
 """The entries of a form's matrix as a sparse matrix times a coefficient, found by probing."""
 
-from dataclasses import replace
-
 import numpy as np
 from dolfinx import fem
+from dolfinx.la import MatrixCSR
 from scipy import sparse
 
 from npsolver_fenics.adapters.discretisation import CoefficientMap
 from npsolver_fenics.adapters.elements import Elimination
-from npsolver_fenics.adapters.forms import PROBE, Assembler, global_numbers, incidence
+from npsolver_fenics.adapters.forms import (
+    Assembler,
+    agree,
+    global_numbers,
+    incidence,
+    typical_size,
+    unknowns_of,
+)
 from npsolver_fenics.kernels.colouring import column_colours
 from npsolver_fenics.kernels.lookup import entry_numbers
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, to_row_owners
+from npsolver_fenics.multilevel.parameters import PROBING
 
 
 def probe_coefficient(
@@ -25,117 +32,111 @@ def probe_coefficient(
 
     Values of k that share no entry are probed together, so it takes a few dozen assemblies.
     """
-    pattern, values = assembler.pattern, k.x.array
+    pattern, values, comm = assembler.pattern, k.x.array, assembler.pattern.comm
     kept, size = values.copy(), k.function_space.dofmap.index_map.size_local
-
-    def assembled(owned: np.ndarray | float) -> np.ndarray:
-        values[:size] = owned
-        k.x.scatter_forward()
-        return assembler(a).matrix.data
-
-    def require(found: np.ndarray, expected: np.ndarray) -> None:
-        wrong, scale = (np.abs(part).sum() for part in (found - expected, expected))
-        if not pattern.comm.allreduce(wrong) <= 1e-10 * pattern.comm.allreduce(scale):
-            raise ValueError(
-                f"the form a must be affine in the coefficient {k.name!r}: apply exp, a power or "
-                "any other function to the batch, in torch"
-            )
-
+    usual = typical_size(comm, kept)
+    # Values on both sides of the user's own show a form that is affine only piece by piece.
+    trial = usual * 4 ** np.random.default_rng(0).uniform(-1, 1, size)
     try:
-        trial = np.random.default_rng(0).uniform(0.5, 2, size)
-        constant, at_trial, at_one = assembled(0.0), assembled(trial), assembled(1.0)
-        require(assembled((1 + trial) / 2), (at_trial + at_one) / 2)
+        values[:] = 0
+        assembler.local.data[:] = 0
+        local_constant = fem.assemble_matrix(assembler.local, a).data.copy()
+        constant = assembler.assembled().matrix.data
+        values[:size] = trial
+        k.x.scatter_forward()
+        whole = assembler(a)
+        at_trial, ones = whole.matrix.data, np.ones(pattern.size)
         # Pure diffusion adds nothing to a row's sum, which then gives the diagonal.
-        sums = pattern.with_values(at_trial - constant).apply(np.ones(pattern.size))
-        rounding = 1e-12 * pattern.with_values(np.abs(at_trial)).apply(np.ones(pattern.size))
-        conservative = not anywhere(pattern.comm, (np.abs(sums) > rounding).any())
-        slopes = _slopes(a, space, k, assembler, conservative)
-        require(constant + LocalRows(pattern.comm, slopes, size).apply(trial), at_trial)
+        added = whole.with_values(at_trial - constant)
+        rounding = PROBING.rounding * added.with_values(np.abs(added.matrix.data)).apply(ones)
+        conservative = not anywhere(comm, (np.abs(added.apply(ones)) > rounding).any())
+        with np.errstate(invalid="ignore"):
+            slopes = _slopes(a, space, k, assembler, local_constant, usual, conservative)
     finally:
         values[:] = kept
+    linear = LocalRows(comm, slopes, size).apply(trial)
+    if not agree(comm, constant + linear, at_trial):
+        raise ValueError(
+            f"the form a must be affine in the coefficient {k.name!r}: apply exp, a power or "
+            "any other function to the batch, in torch"
+        )
+    mirrored = np.abs(added.matrix.data - added.transposed_values())
+    symmetric = not anywhere(comm, (mirrored > rounding[pattern.entry_rows()]).any())
+    constant = np.append(constant, elimination.split(constant))
+    places = np.flatnonzero(constant)
+    factors = _factors(pattern, slopes, size, elimination, symmetric)
+    return CoefficientMap(None, None, factors, (places, constant[places]), symmetric)
 
-    # k may be in a reaction too, so the system's kind must hold from the least k to the greatest.
-    kinds = [elimination(constant + size * (at_trial - constant))[0] for size in (1e-6, 1, 1e6)]
-    symmetric = all(kind.symmetric for kind in kinds)
-    reference = replace(
-        elimination(at_one)[0],
-        symmetric=symmetric,
-        definite=all(kind.definite for kind in kinds),
-        singular=np.all([kind.singular for kind in kinds], axis=0),
-    )
-    lifting = elimination.split(constant)
-    constant = np.append(constant, lifting)
-    # Each entry of A and B is a signed copy of a distinct one, and mirror images are the same.
-    count = pattern.matrix.nnz
-    origins, signs = np.append(np.arange(count), elimination.boundary_entries), np.ones(count)
+
+def _factors(
+    pattern: LocalRows,
+    slopes: sparse.csr_array,
+    size: int,
+    elimination: Elimination,
+    symmetric: bool,
+) -> list[LocalRows]:
+    """From k to the distinct entries of the form's matrix, and from those to A and B.
+
+    Each entry of A and B is a signed copy of a distinct one, and mirror images are the same.
+    """
+    comm, count = pattern.comm, pattern.matrix.nnz
+    origins = np.arange(count, dtype=np.int32)
     if symmetric:
         rows, columns = pattern.entry_rows(), pattern.matrix.indices
         below = np.flatnonzero(columns < rows)
         origins[below] = entry_numbers(pattern.matrix, columns[below], rows[below])
-    signs[elimination.removed] = 0
-    signs = np.append(signs, -1.0 * np.isin(elimination.boundary_entries, elimination.lifted))
+    copied = np.append(np.ones(count, bool), ~elimination.is_own)
+    copied[elimination.removed] = False
+    origins = np.append(origins, origins[elimination.boundary_entries])[copied]
+    signs = np.ones(len(origins))
+    signs[copied[:count].sum() :] = -1
     used = np.zeros(count, bool)
-    used[origins[signs != 0]] = True
+    used[origins] = True
     distinct = np.flatnonzero(used)
-    # Rows of like length go together, so that they vectorise.
-    distinct = distinct[
-        np.argsort(distinct // 2048 * 1024 + np.diff(slopes.indptr)[distinct], kind="stable")
-    ]
-    places = np.zeros(count, np.int64)
-    places[distinct] = (pattern.comm.exscan(len(distinct)) or 0) + np.arange(len(distinct))
-    copies = sparse.csr_array(
-        (signs[signs != 0], places[origins[signs != 0]], np.append(0, np.cumsum(signs != 0))),
-        (len(signs), pattern.comm.allreduce(len(distinct))),
-    )
-    factors = [
-        LocalRows(pattern.comm, slopes[distinct], size),
-        LocalRows(pattern.comm, copies, len(distinct)),
-    ]
-    return CoefficientMap(None, None, factors, constant, reference)
+    # Rows of like length go together, so that they vectorise, but stay near for the cache's sake.
+    lengths = np.diff(slopes.indptr)[distinct]
+    distinct = distinct[np.lexsort((lengths, distinct // PROBING.window))]
+    first, total = comm.exscan(len(distinct)) or 0, comm.allreduce(len(distinct))
+    index = sparse.get_index_dtype(maxval=max(total, len(copied)))
+    places, starts = np.zeros(count, index), np.zeros(len(copied) + 1, index)
+    places[distinct] = first + np.arange(len(distinct))
+    np.cumsum(copied, out=starts[1:])
+    copies = sparse.csr_array((signs, places[origins], starts), (len(copied), total))
+    return [LocalRows(comm, slopes[distinct], size), LocalRows(comm, copies, len(distinct))]
 
 
 def _slopes(
-    a: fem.Form, space: fem.FunctionSpace, k: fem.Function, assembler: Assembler, conservative: bool
+    a: fem.Form,
+    space: fem.FunctionSpace,
+    k: fem.Function,
+    assembler: Assembler,
+    constant: np.ndarray,
+    usual: float,
+    conservative: bool,
 ) -> sparse.csr_array:
-    """The derivative of each owned entry in each value of k, with global columns."""
+    """The derivative of each owned entry in each value of k, with global columns.
+
+    `constant` has the local entries for k = 0, and `usual` is the size of the user's own k.
+    """
     local, pattern, values = assembler.local, assembler.pattern, k.x.array
-
-    def assembled() -> np.ndarray:
-        local.data[:] = 0
-        return fem.assemble_matrix(local, a).data
-
-    # An entry may depend on the values of k in each cell, or pair of cells, that adds to it.
-    groups = _cell_groups(a, space)
-    tests = incidence(space, groups).indices.reshape(len(groups), -1)
-    width, shape = tests.shape[1], (len(local.indptr) - 1, local.indices.max(initial=0) + 1)
-    i, j = np.repeat(tests, width, axis=1).ravel(), np.tile(tests, width).ravel()
-    numbers = entry_numbers(
-        sparse.csr_array((local.data, local.indices, local.indptr), shape), i, j
-    )
-    if conservative:
-        # The diagonal depends on the most cells, so that it would triple the colours.
-        numbers[i == j] = -1
-    starts = np.arange(0, len(numbers) + 1, width**2)
-    touched = sparse.csr_array(
-        (numbers >= 0, np.maximum(numbers, 0), starts), (len(groups), len(local.data))
-    )
-    depends = (incidence(k.function_space, groups).T.astype(bool).tocsr() @ touched).tocsr()
-    colours, slopes = column_colours(depends.T.tocsr()), []
-    values[:] = 0
-    constant = assembled().copy()
+    # The diagonal depends on the most cells, so that it would triple the colours.
+    depends = _dependence(a, space, k, local, with_diagonal=not conservative)
+    colours, probe = column_colours(depends), PROBING.large * usual
+    numbers = np.repeat(np.arange(depends.shape[0], dtype=np.int32), np.diff(depends.indptr))
+    columns, slope = depends.indices, np.zeros(depends.nnz)
+    of_entries = colours.astype(np.min_scalar_type(colours.max(initial=0)))[columns]
     # Ranks differ in their numbers of colours, so nothing here is collective.
-    for colour in range(colours.max(initial=0) + 1):
-        values[:] = PROBE * (colours == colour)
-        chosen = np.flatnonzero(colours == colour)
-        part = depends[chosen].tocoo()
-        slope = (assembled()[part.col] - constant[part.col]) / PROBE
-        slopes.append(
-            [each[slope != 0] for each in (part.col, chosen.astype(np.int32)[part.row], slope)]
-        )
-    numbers, columns, slope = map(np.concatenate, zip(*slopes, strict=True))
+    for colour in range(colours.max(initial=-1) + 1):
+        values[:], local.data[:] = probe * (colours == colour), 0
+        chosen = np.flatnonzero(of_entries == colour)
+        where = numbers[chosen]
+        slope[chosen] = (fem.assemble_matrix(local, a).data[where] - constant[where]) / probe
 
-    if pattern.comm.size > 1:
-        rows = np.repeat(np.arange(shape[0]), np.diff(local.indptr))[numbers]
+    shape = pattern.matrix.nnz, k.function_space.dofmap.index_map.size_global
+    if pattern.comm.size == 1:
+        slopes = sparse.csr_array((slope, columns, depends.indptr), shape)
+    else:
+        rows = np.repeat(np.arange(len(local.indptr) - 1), np.diff(local.indptr))[numbers]
         i, j = (
             local.index_map(axis).local_to_global(index.astype(np.int32))
             for axis, index in enumerate((rows, local.indices[numbers]))
@@ -143,16 +144,42 @@ def _slopes(
         columns = global_numbers(k.function_space, columns)
         i, j, columns, slope = to_row_owners(pattern.comm, pattern.size, i, j, columns, slope)
         numbers = entry_numbers(pattern.global_rows(), i, j)
-    shape = pattern.matrix.nnz, k.function_space.dofmap.index_map.size_global
-    if conservative:
-        rows = pattern.entry_rows()
-        diagonal = np.flatnonzero(pattern.matrix.indices == rows).astype(np.int32)[rows[numbers]]
-        numbers, columns, slope = (
-            np.r_[numbers, diagonal],
-            np.r_[columns, columns],
-            np.r_[slope, -slope],
-        )
-    return sparse.csr_array((slope, (numbers, columns)), shape)
+        slopes = sparse.csr_array((slope, (numbers, columns)), shape)
+    slopes.eliminate_zeros()
+    if not conservative:
+        return slopes
+    # Row i of this sums the slopes of the matrix's row i, and then moves to its diagonal entry.
+    sums = pattern.summing_rows().matrix @ slopes
+    starts = np.zeros(shape[0] + 1, sums.indptr.dtype)
+    starts[1:][pattern.matrix.indices == pattern.entry_rows()] = np.diff(sums.indptr)
+    return slopes - sparse.csr_array((sums.data, sums.indices, starts.cumsum(out=starts)), shape)
+
+
+def _dependence(
+    a: fem.Form, space: fem.FunctionSpace, k: fem.Function, local: MatrixCSR, with_diagonal: bool
+) -> sparse.csr_array:
+    """(local entries, local values of k) whether the entry may depend on the value.
+
+    It may on those in each cell, or pair of cells, that adds to it.
+    """
+    groups = _cell_groups(a, space)
+    tests = unknowns_of(space, groups)
+    width, shape = tests.shape[1], (len(local.indptr) - 1, local.indices.max(initial=0) + 1)
+    matrix = sparse.csr_array((local.data, local.indices, local.indptr), shape)
+    numbers = np.empty((len(groups), width, width), np.int32)
+    for row in range(width):
+        i, j = np.repeat(tests[:, row], width), tests.ravel()
+        found = entry_numbers(matrix, i, j)
+        numbers[:, row] = np.where(with_diagonal | (i != j), found, -1).reshape(-1, width)
+    numbers = numbers.ravel()
+    starts = np.arange(0, len(numbers) + 1, width**2).astype(
+        sparse.get_index_dtype(maxval=len(numbers))
+    )
+    touched = sparse.csr_array(
+        (numbers >= 0, np.maximum(numbers, 0), starts), (len(groups), len(local.data))
+    )
+    touched.eliminate_zeros()
+    return touched.T.tocsr() @ incidence(k.function_space, groups).astype(bool)
 
 
 def _cell_groups(a: fem.Form, space: fem.FunctionSpace) -> np.ndarray:

@@ -5,8 +5,6 @@ t less the cell's own. A cell then sends −T_s rise_s through side s, and its g
 Σ_t K_st rise_t, which the cell beyond receives. The entries are sums of the terms T and K.
 """
 
-from dataclasses import replace
-
 import dolfinx
 import numpy as np
 import torch
@@ -14,45 +12,36 @@ from scipy import sparse
 from torch import Tensor
 
 from npsolver_fenics.adapters.discretisation import CoefficientMap
+from npsolver_fenics.adapters.forms import agree
 from npsolver_fenics.fv import BoundaryKind
 from npsolver_fenics.fv.geometry import facet_geometry, facets_of_cells
 from npsolver_fenics.fv.system import FiniteVolumeSystem
 from npsolver_fenics.kernels.lookup import entry_numbers
 from npsolver_fenics.linalg.rows import LocalRows, selection, to_row_owners
-from npsolver_fenics.multilevel.equations import Equations
 
 
-def flux_dependence(
-    system: FiniteVolumeSystem, equations: Equations, B: LocalRows
-) -> CoefficientMap:
-    """The map from k to the entries of `equations` and of B. Collective.
+def flux_dependence(system: FiniteVolumeSystem, A: LocalRows, B: LocalRows) -> CoefficientMap:
+    """The map from k to the entries of A and of B. Collective.
 
     Raises:
         ValueError: If it does not give the matrices that DOLFINx assembled, as on curved cells.
     """
-    layout, comm, A = system.layout, system.comm, equations.rows
+    layout, comm = system.layout, system.comm
     beyond = layout.neighbours()
     own = layout.first + np.arange(layout.count)
     numbers = np.vstack([own, layout.rows[beyond].T])
     terms, inputs = _Terms(system, beyond), selection(comm, numbers.ravel(), layout.count)
     summing = _summing_matrix(system, numbers, terms.corrected, A, B)
-    constant = np.zeros(summing.matrix.shape[0])
-    constant[np.flatnonzero(A.matrix.indices == A.entry_rows())] = system.reaction * system.volumes
-
-    def entries(k: np.ndarray) -> np.ndarray:
-        return summing.apply(terms(torch.from_numpy(inputs.apply(k))).numpy()) + constant
-
-    assembled = np.append(A.matrix.data, B.matrix.data)
-    wrong = comm.allreduce(np.abs(entries(system.coefficient) - assembled).sum())
-    if not wrong <= 1e-7 * comm.allreduce(np.abs(assembled).sum()):
+    diagonal = np.flatnonzero(A.matrix.indices == A.entry_rows())
+    reaction = system.reaction * system.volumes
+    entries = summing.apply(terms(torch.from_numpy(inputs.apply(system.coefficient))).numpy())
+    entries[diagonal] += reaction
+    if not agree(comm, entries, np.append(A.matrix.data, B.matrix.data)):
         raise ValueError(
             "finite volumes take a batch of coefficients only on straight-sided cells that are "
             "not a curved surface: change k and call predict(), or use a LinearProblem"
         )
-    at_one = entries(np.ones(layout.count))[: A.matrix.nnz]
-    return CoefficientMap(
-        inputs, terms, [summing], constant, replace(equations, rows=A.with_values(at_one))
-    )
+    return CoefficientMap(inputs, terms, [summing], (diagonal, reaction))
 
 
 class _Terms:

@@ -2,53 +2,73 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
-from torch import Tensor
 
 from npsolver_fenics.basis.geometry import Geometry
-from npsolver_fenics.linalg.rows import LocalRows
-from npsolver_fenics.multilevel.equations import Equations
+from npsolver_fenics.linalg.rows import LocalRows, anywhere, summed
+from npsolver_fenics.multilevel.backend import Block, like, on_host
+from npsolver_fenics.multilevel.parameters import PREDICTION
+from npsolver_fenics.multilevel.system import LinearSystem
 
-# A field that varies by less than this share of its size is uniform to rounding, by its bits.
-UNIFORM = {64: 1e-7, 32: 2e-4}
 
-
-class DirichletData(NamedTuple):
-    """The Dirichlet values among this rank's boundary values.
+class DirichletData:
+    """The Dirichlet values among this rank's boundary values. All calls are collective.
 
     Attributes:
         anywhere: Whether any rank has one.
         slots: Which of the boundary values they are.
         rows, points: The unknown and the position that go with each.
-        shares: Each one's share of the whole Dirichlet boundary.
     """
 
-    anywhere: bool
-    slots: np.ndarray
-    rows: np.ndarray
-    points: np.ndarray
-    shares: np.ndarray
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        slots: np.ndarray,
+        rows: np.ndarray,
+        points: np.ndarray,
+        areas: Callable[[], np.ndarray],
+    ) -> None:
+        """`areas` gives the part of the boundary that each value stands for, and may be slow."""
+        self.slots, self.rows, self.points = slots, rows, points
+        self.anywhere, self._comm, self._areas = anywhere(comm, len(slots) > 0), comm, areas
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """Each value's share of the Dirichlet boundary; equal shares if that has no area."""
+        areas = self._areas()
+        count, total = self._comm.allreduce(len(areas)), self._comm.allreduce(areas.sum())
+        return areas / total if total else np.full(len(areas), 1 / max(count, 1))
+
+    def mean(self, boundary_values: np.ndarray) -> float:
+        """The mean of the Dirichlet values. Equal values need no areas."""
+        values = boundary_values[self.slots]
+        highest = self._comm.allreduce(values.max(initial=-np.inf), MPI.MAX)
+        if not anywhere(self._comm, (values != highest).any()):
+            return float(highest)
+        return self._comm.allreduce(self.shares @ values)
 
 
 class CoefficientMap(NamedTuple):
     """The entries of A and then of B for any coefficient k: `constant` + Πᵢ `factors`ᵢ · terms(k).
 
     Attributes:
-        terms: A differentiable function of k, which it gets through `inputs`; or None for k itself.
+        terms: A function of torch tensors, which gets k through `inputs`; or None for k itself.
         factors: Applied first to last.
-        reference: The system for k = 1.
+        constant: The places of the entries that have a part without k, and those parts.
+        symmetric: Whether k is known to add only a symmetric part to A.
     """
 
     inputs: LocalRows | None
-    terms: Callable[[Tensor], Tensor] | None
+    terms: Callable[[Any], Any] | None
     factors: list[LocalRows]
-    constant: np.ndarray
-    reference: Equations
+    constant: tuple[np.ndarray, np.ndarray]
+    symmetric: bool = False
 
 
 class Discretisation(ABC):
@@ -58,18 +78,34 @@ class Discretisation(ABC):
     place: `update` replaces those that the user's changes touch, on every rank.
 
     Attributes:
-        equations: A.
+        equations: A. Its `weights` are the integrals of the shape functions.
         boundary_values: (v,) all boundary data that `load` leaves out.
-        mass: The mass matrix.
+        points: (n, 3) the positions of the unknowns.
+        dirichlet: It is replaced only when the mesh has moved or other unknowns are constrained.
     """
 
     comm: MPI.Intracomm
     u: fem.Function
-    geometry: Geometry
-    equations: Equations
+    equations: LinearSystem
     boundary_values: np.ndarray
+    points: np.ndarray
+    total_volume: float
     dirichlet: DirichletData
-    mass: LocalRows
+
+    @property
+    @abstractmethod
+    def mass(self) -> LocalRows:
+        """The mass matrix."""
+
+    @property
+    @abstractmethod
+    def volumes(self) -> np.ndarray:
+        """(n,) positive weights of a quadrature at the unknowns."""
+
+    @property
+    @abstractmethod
+    def geometry(self) -> Geometry:
+        """The unknowns and the boundary facets, as the network for round bumps reads them."""
 
     @abstractmethod
     def update(self) -> None:
@@ -103,39 +139,42 @@ class Discretisation(ABC):
         """The space whose values `source_operator` takes."""
         return self.u.function_space
 
-    def norm(self, values: np.ndarray) -> float:
-        """The L2 norm of the function with these (n,) values."""
-        return float(np.sqrt(max(self.comm.allreduce(values @ self.mass.apply(values)), 0.0)))
-
     def level(self, u: np.ndarray, boundary_values: np.ndarray) -> float:
         """ū: the mean of u on the Dirichlet boundary or, if there is none, over the domain."""
         if self.dirichlet.anywhere:
-            return self.comm.allreduce(
-                self.dirichlet.shares @ boundary_values[self.dirichlet.slots]
-            )
-        weights = self.equations.integrals
+            return self.dirichlet.mean(boundary_values)
+        weights = self.equations.weights
         return self.comm.allreduce(weights @ u) / self.comm.allreduce(weights.sum())
 
     def relative_error(
         self, error: np.ndarray, u: np.ndarray, boundary_values: np.ndarray
     ) -> float:
-        """‖error‖ / ‖u − ū‖. A u that is constant to rounding is measured against that rounding."""
-        scale = max(self.norm(u - self.level(u, boundary_values)), UNIFORM[64] * self.norm(u))
-        size = self.norm(error)
-        return size / scale if scale else (np.inf if size else 0.0)
+        """‖error‖ / ‖u − ū‖ in L2, for two (n,) arrays."""
+        level = np.array([self.level(u, boundary_values)])
+        return float(self.relative_errors(error[:, None], u[:, None], level, self.mass.apply)[0])
 
+    def relative_errors(
+        self,
+        errors: Block,
+        u: Block,
+        levels: np.ndarray,
+        mass: Callable[[Block], Block],
+        bits: int = 64,
+    ) -> np.ndarray:
+        """The same for the columns of plain blocks on any back end, whose `mass` product is given.
 
-def dirichlet_data(
-    comm: MPI.Intracomm, slots: np.ndarray, rows: np.ndarray, points: np.ndarray, areas: np.ndarray
-) -> DirichletData:
-    """Values that have no area at all, such as a pinned point, count equally. Collective."""
-    count, total = comm.allreduce(len(slots)), comm.allreduce(areas.sum())
-    shares = areas / total if total else np.full(len(slots), 1 / max(count, 1))
-    return DirichletData(count > 0, slots, rows, points, shares)
+        A u that is constant to the rounding of so many `bits` is measured against that rounding.
+        """
 
+        def norms(x: Block) -> np.ndarray:
+            return np.sqrt(np.abs(summed(self.comm, on_host((x * mass(x)).sum(0)))))
 
-def with_neighbours(pattern: LocalRows, rows: np.ndarray) -> np.ndarray:
-    """(n,) whether each row is one of `rows` or linked to one. Collective."""
-    marks = np.zeros(pattern.size)
-    marks[rows] = 1
-    return pattern.with_values(np.ones(pattern.matrix.nnz)).apply(marks) > 0
+        with np.errstate(all="ignore"):
+            sizes, rises = norms(errors), norms(u - like(levels, u))
+            ratios = sizes / np.maximum(rises, self.least_rise(levels, bits))
+        return np.where(sizes == 0, 0.0, np.where(np.isnan(ratios), np.inf, ratios))
+
+    def least_rise(self, levels: np.ndarray, bits: int) -> np.ndarray:
+        """The ‖u − ū‖ under which a field of that level counts as constant."""
+        share = PREDICTION.uniform_double if bits == 64 else PREDICTION.uniform_single
+        return share * np.abs(levels) * np.sqrt(self.total_volume)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -13,14 +14,11 @@ from dolfinx import fem
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from npsolver_fenics.adapters.discretisation import dirichlet_data, with_neighbours
-from npsolver_fenics.adapters.forms import Assembler
-from npsolver_fenics.adapters.suitability import classify
+from npsolver_fenics.adapters.discretisation import DirichletData
+from npsolver_fenics.adapters.forms import Assembler, assemble_load
 from npsolver_fenics.basis.geometry import BoundaryFacets, Geometry
 from npsolver_fenics.fv import boundary_geometry
-from npsolver_fenics.fv.pieces import label_pieces
 from npsolver_fenics.linalg.rows import LocalRows, anywhere
-from npsolver_fenics.multilevel.equations import Equations
 
 
 def constrained_by(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
@@ -49,39 +47,118 @@ def mass_matrix(
     return Assembler(form, comm)(form)
 
 
+class _Boundary(NamedTuple):
+    """The facets, the unknowns on each, and the Dirichlet area that each unknown stands for."""
+
+    facets: BoundaryFacets
+    members: np.ndarray
+    areas: np.ndarray
+
+
 class Elements:
-    """There is one boundary value for each owned unknown that is constrained. Collective.
+    """The unknowns of a space, for a mesh that does not move. Each part is made on first use.
+
+    There is one boundary value for each owned unknown that is constrained. All calls are
+    collective.
 
     Attributes:
-        geometry, dirichlet: As in `Discretisation`.
-        integrals: (n,) the integral of each shape function.
-        lumped: (n,) whether that is clearly positive, so that a reaction shows in the row's sum.
-        on_boundary: The owned unknowns that are constrained or lie on a boundary facet.
+        free: (n,) whether no Dirichlet condition sets the unknown.
+        points: (n, 3) positions.
         value_count: The number of boundary values on all ranks.
     """
 
-    def __init__(self, space: fem.FunctionSpace, fixed: np.ndarray, mass: LocalRows) -> None:
-        """`fixed` is what `constrained_by` gives."""
-        comm, size, mesh = mass.comm, mass.size, space.mesh
-        self._space, self._mass = space, mass
-        self.integrals = mass.apply(np.ones(size))
-        # A vertex function of P2 has no positive integral, but its square has.
-        volumes = mass.matrix.diagonal()
-        self.lumped = self.integrals > 0.1 * volumes
-        volumes *= comm.allreduce(self.integrals.sum()) / comm.allreduce(volumes.sum())
-        points = space.tabulate_dof_coordinates()[:size].astype(np.float64)
+    def __init__(
+        self, space: fem.FunctionSpace, fixed: np.ndarray, mass: LocalRows | Assembler
+    ) -> None:
+        """`fixed` is what `constrained_by` gives. An assembler makes the `mass` matrix on need."""
+        rows = mass if isinstance(mass, LocalRows) else mass.pattern
+        self._space, self._fixed, self._mass, self._comm = space, fixed, mass, rows.comm
+        self.free = ~fixed[: rows.size]
+        self.points = space.tabulate_dof_coordinates()[: rows.size].astype(np.float64, copy=False)
+        self._held = np.flatnonzero(fixed[: rows.size])
+        self.value_count = self._comm.allreduce(len(self._held))
 
-        facets = boundary_geometry(mesh)
+    @cached_property
+    def mass(self) -> LocalRows:
+        """∫ u v dx."""
+        if isinstance(self._mass, LocalRows):
+            return self._mass
+        return mass_matrix(self._space, self._mass, self._comm)
+
+    @cached_property
+    def integrals(self) -> np.ndarray:
+        """(n,) the integral of each shape function."""
+        if isinstance(self._mass, LocalRows) or not self._is_linear:
+            return self.mass.apply(np.ones(len(self.free)))
+        return assemble_load(fem.form(ufl.TestFunction(self._space) * ufl.dx), self._space)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """(n,) the integrals of the squares, scaled to the domain's volume.
+
+        The integral of a shape function itself is zero or negative at the vertices of P2.
+        """
+        if self._is_linear:
+            return self.integrals
+        squares, total = self.mass.matrix.diagonal(), self._comm.allreduce
+        return squares * (total(self.integrals.sum()) / total(squares.sum()))
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        """As in `Discretisation`."""
+        dimension = self._space.mesh.topology.dim
+        return Geometry(dimension, self.points, self.volumes, self.free, self._boundary.facets)
+
+    @cached_property
+    def value_numbers(self) -> np.ndarray:
+        """(n,) the global number of each unknown's boundary value, or -1."""
+        rows, numbers = self._held, np.full(len(self.free), -1)
+        numbers[rows] = (self._comm.exscan(len(rows)) or 0) + np.arange(len(rows))
+        return numbers
+
+    def dirichlet(self) -> DirichletData:
+        """As in `Discretisation`."""
+        rows = self._held
+        return DirichletData(
+            self._comm,
+            np.arange(len(rows)),
+            rows,
+            self.points[rows],
+            lambda: self._boundary.areas[rows],
+        )
+
+    def from_values(self, rows: sparse.csr_array) -> LocalRows:
+        """Rows whose columns are the global numbers of boundary values."""
+        return LocalRows(self._comm, rows, len(self._held))
+
+    def facet_operator(self) -> LocalRows:
+        """From boundary values to their mean on each Dirichlet facet."""
+        numbers = dolfinx.la.vector(self._space.dofmap.index_map)
+        numbers.array[: len(self.free)] = self.value_numbers
+        numbers.scatter_forward()
+        facets, members, _ = self._boundary
+        fixed, width = facets.fixed, members.shape[1]
+        columns = numbers.array[members[fixed]].astype(np.int64).ravel()
+        entries = np.full(len(columns), 1 / width), columns, np.append(0, np.cumsum(width * fixed))
+        return self.from_values(sparse.csr_array(entries, (len(fixed), self.value_count)))
+
+    @property
+    def _is_linear(self) -> bool:
+        """On straight simplices, linear functions have integrals in proportion to their squares'."""
+        mesh = self._space.mesh.ufl_domain()
+        return self._space.ufl_element().degree == 1 and mesh.is_piecewise_linear_simplex_domain()
+
+    @cached_property
+    def _boundary(self) -> _Boundary:
+        space, fixed, points, size = self._space, self._fixed, self.points, len(self.free)
+        facets = boundary_geometry(space.mesh)
         on_side = _unknowns_on_sides(space.element.basix_element)
         dofs = np.take_along_axis(space.dofmap.list[facets.cells], on_side[facets.sides], axis=1)
         held = fixed[dofs].all(axis=1)
-        shares, touched = (dolfinx.la.vector(space.dofmap.index_map) for _ in range(2))
-        np.add.at(shares.array, dofs[held], facets.areas[held, None] / dofs.shape[1])
-        touched.array[dofs] = 1
-        for vector in (shares, touched):
-            vector.scatter_reverse(dolfinx.la.InsertMode.add)
-        self.on_boundary = np.flatnonzero(fixed[:size] | (touched.array[:size] > 0))
-        lone = np.flatnonzero(fixed[:size] & (shares.array[:size] == 0))
+        areas = dolfinx.la.vector(space.dofmap.index_map)
+        np.add.at(areas.array, dofs[held], facets.areas[held, None] / dofs.shape[1])
+        areas.scatter_reverse(dolfinx.la.InsertMode.add)
+        lone = np.flatnonzero(fixed[:size] & (areas.array[:size] == 0))
 
         # Another rank may own every unknown of a facet; a rank with none reports no facets.
         kept, rows = slice(None if size else 0), dofs.min(axis=1)
@@ -94,95 +171,44 @@ class Elements:
             np.concatenate([rows[kept], lone]),
             np.concatenate([held[kept], np.ones(len(lone), bool)]),
         )
-        self._members = np.concatenate([dofs[kept], lone[:, None].repeat(dofs.shape[1], axis=1)])
-        self.geometry = Geometry(mesh.topology.dim, points, volumes, ~fixed[:size], boundary)
-        rows = np.flatnonzero(fixed[:size])
-        self.dirichlet = dirichlet_data(
-            comm, np.arange(len(rows)), rows, points[rows], shares.array[rows]
-        )
-        self.value_count = comm.allreduce(len(rows))
-
-    @cached_property
-    def value_numbers(self) -> np.ndarray:
-        """(n,) the global number of each unknown's boundary value, or -1."""
-        rows, numbers = self.dirichlet.rows, np.full(self._mass.size, -1)
-        numbers[rows] = (self._mass.comm.exscan(len(rows)) or 0) + np.arange(len(rows))
-        return numbers
-
-    def from_values(self, rows: sparse.csr_array) -> LocalRows:
-        """Rows whose columns are the global numbers of boundary values. Collective."""
-        return LocalRows(self._mass.comm, rows, len(self.dirichlet.rows))
-
-    def facet_operator(self) -> LocalRows:
-        """From boundary values to their mean on each Dirichlet facet. Collective."""
-        numbers = dolfinx.la.vector(self._space.dofmap.index_map)
-        numbers.array[: self._mass.size] = self.value_numbers
-        numbers.scatter_forward()
-        fixed, width = self.geometry.facets.fixed, self._members.shape[1]
-        columns = numbers.array[self._members[fixed]].astype(np.int64).ravel()
-        entries = np.full(len(columns), 1 / width), columns, np.append(0, np.cumsum(width * fixed))
-        return self.from_values(sparse.csr_array(entries, (len(fixed), self.value_count)))
+        members = np.concatenate([dofs[kept], lone[:, None].repeat(dofs.shape[1], axis=1)])
+        return _Boundary(boundary, members, areas.array[:size].copy())
 
 
 class Elimination:
-    """Takes the constrained unknowns out of matrices of one pattern. All calls are collective.
+    """Takes the constrained unknowns out of matrices of one pattern. Construction is collective.
 
     Attributes:
         removed: The entries in the rows and columns of constrained unknowns.
-        own: Their diagonal entries.
-        lifted: The entries of free rows in constrained columns.
+        boundary_entries: Those that B has an entry for, in its order.
+        is_own: Whether each of those is on the diagonal. The others are in free rows.
     """
 
     def __init__(self, elements: Elements, pattern: LocalRows) -> None:
-        self.pattern, self._elements, free = pattern, elements, elements.geometry.free
-        numbers = pattern.with_ghosts(elements.value_numbers)
-        rows, columns = pattern.entry_rows(), pattern.matrix.indices
-        self.removed = removed = np.flatnonzero(~free[rows] | (numbers >= 0)[columns])
-        self.own = removed[rows[removed] == columns[removed]]
-        self.lifted = removed[free[rows[removed]]]
-        # B has an entry for each of these, in their order.
-        self.boundary_entries = entries = np.union1d(self.own, self.lifted)
-        self._is_own = np.isin(entries, self.own)
-        starts = np.searchsorted(entries, pattern.matrix.indptr)
-        self.boundary_pattern = elements.from_values(
-            sparse.csr_array(
-                (np.zeros(len(entries)), numbers[columns[entries]], starts),
-                (pattern.size, elements.value_count),
-            )
+        free, numbers = elements.free, pattern.with_ghosts(elements.value_numbers)
+        starts, columns = pattern.matrix.indptr, pattern.matrix.indices
+        self.removed = np.flatnonzero(np.repeat(~free, np.diff(starts)) | (numbers >= 0)[columns])
+        rows = np.searchsorted(starts, self.removed, side="right") - 1
+        is_own = rows == columns[self.removed]
+        self.boundary_entries = entries = self.removed[is_own | free[rows]]
+        self.is_own = is_own[is_own | free[rows]]
+        in_rows = (
+            np.zeros(len(entries)),
+            numbers[columns[entries]],
+            np.searchsorted(entries, starts),
         )
-        graph = pattern.global_rows()
-        self._count, self._pieces = label_pieces(pattern.comm, graph.indptr, graph.indices)
-        self._near_boundary = with_neighbours(pattern, elements.on_boundary)
-
-    def __call__(self, values: np.ndarray) -> tuple[Equations, LocalRows]:
-        """A and B from the values of a matrix, which are spent."""
-        lifting = self.boundary_pattern.with_values(self.split(values))
-        return self.equations(values), lifting
+        self.boundary_pattern = elements.from_values(
+            sparse.csr_array(in_rows, (pattern.size, elements.value_count))
+        )
 
     def split(self, values: np.ndarray) -> np.ndarray:
         """Turn the values into those of A, with 1 in constrained rows, and return those of B.
 
         The load of Dirichlet values is minus their columns, and themselves in their own rows.
         """
-        lifting = np.where(self._is_own, 1.0, -values[self.boundary_entries])
-        values[self.removed], values[self.own] = 0, 1
+        lifting = np.where(self.is_own, 1.0, -values[self.boundary_entries])
+        values[self.removed], values[self.boundary_entries[self.is_own]] = 0, 1
         return lifting
-
-    def equations(self, values: np.ndarray) -> Equations:
-        """The system with these values of A."""
-        elements, rows = self._elements, self.pattern.with_values(values)
-        inner = elements.lumped & ~self._near_boundary
-        symmetric, definite, singular = classify(rows, inner, self._pieces, self._count)
-        return Equations(
-            rows,
-            symmetric,
-            definite,
-            ~elements.geometry.free,
-            self._near_boundary,
-            self._pieces,
-            singular,
-            elements.integrals,
-        )
 
 
 def _unknowns_on_sides(element: basix.finite_element.FiniteElement) -> np.ndarray:

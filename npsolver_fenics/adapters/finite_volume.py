@@ -4,17 +4,11 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
-from npsolver_fenics.adapters.cell_fluxes import flux_dependence
-from npsolver_fenics.adapters.discretisation import (
-    CoefficientMap,
-    Discretisation,
-    dirichlet_data,
-    with_neighbours,
-)
+from npsolver_fenics.adapters.discretisation import CoefficientMap, DirichletData, Discretisation
 from npsolver_fenics.basis.geometry import BoundaryFacets, Geometry
 from npsolver_fenics.fv import BoundaryKind, PoissonProblem
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, selection
-from npsolver_fenics.multilevel.equations import Equations
+from npsolver_fenics.multilevel.system import LinearSystem
 
 
 class FiniteVolumes(Discretisation):
@@ -26,29 +20,17 @@ class FiniteVolumes(Discretisation):
         self._geometry_version = -1
         self.update()
 
-    def _follow_mesh(self) -> None:
-        """Replace all that depends on the mesh's points. The patterns do: a skew widens them."""
-        system = self.system
-        boundary, n = system.boundary, len(system.volumes)
-        fixed = boundary.kind == BoundaryKind.DIRICHLET
-        facets = boundary.centroids, boundary.normals, boundary.areas, boundary.cells, fixed
-        self.geometry = Geometry(
-            system.mesh.topology.dim,
-            system.centroids,
-            system.volumes,
-            np.ones(n, bool),
-            BoundaryFacets(*facets),
-        )
-        held = boundary.cells[fixed], boundary.centroids[fixed], boundary.areas[fixed]
-        self.dirichlet = dirichlet_data(self.comm, np.flatnonzero(fixed), *held)
-        self._pattern = pattern = LocalRows.of(system.A)
-        self._near_boundary = with_neighbours(pattern, boundary.cells)
-        diagonal = system.volumes, pattern.first + np.arange(n), np.arange(n + 1)
-        self.mass = LocalRows(self.comm, sparse.csr_array(diagonal, (n, pattern.width)), n)
-        self._versions, self._load = (-1, -1), np.empty(0)
-        self._dependence: tuple[CoefficientMap, list[np.ndarray]] | None = None
-        self._boundary_pattern = LocalRows.of(system.boundary_matrix)
-        self._geometry_version = system.geometry_version
+    @property
+    def mass(self) -> LocalRows:
+        return self._mass
+
+    @property
+    def volumes(self) -> np.ndarray:
+        return self._geometry.volumes
+
+    @property
+    def geometry(self) -> Geometry:
+        return self._geometry
 
     def update(self) -> None:
         system = self.system
@@ -56,15 +38,11 @@ class FiniteVolumes(Discretisation):
         if system.geometry_version != self._geometry_version:
             self._follow_mesh()
         if system.operator_version != self._versions[0]:
-            self.equations = Equations(
+            self.equations = LinearSystem.of(
                 self._pattern.with_values(system.A.getValuesCSR()[2]),
-                system.A is system.T,
-                system.definite,
-                ~self.geometry.free,
-                self._near_boundary,
-                system.pieces,
-                system.floating.copy(),
-                system.volumes,
+                weights=self.volumes,
+                constrained=~self._geometry.free,
+                symmetric=system.A is system.T,
             )
             values = system.boundary_matrix.getValuesCSR()[2]
             self._boundary_operator = self._boundary_pattern.with_values(values)
@@ -92,11 +70,38 @@ class FiniteVolumes(Discretisation):
         return self.u.function_space
 
     def coefficient_map(self) -> CoefficientMap:
+        # This loads torch, which nothing else in the adapters needs.
+        from npsolver_fenics.adapters.cell_fluxes import flux_dependence
+
         system = self.system
         others = [system.reaction, system.boundary.h]
         same = self._dependence and all(map(np.array_equal, others, self._dependence[1]))
         if anywhere(self.comm, not same):
-            found = flux_dependence(system, self.equations, self._boundary_operator)
+            found = flux_dependence(system, self.equations.rows, self._boundary_operator)
             self._dependence = found, [each.copy() for each in others]
         assert self._dependence is not None
         return self._dependence[0]
+
+    def _follow_mesh(self) -> None:
+        """Replace all that depends on the mesh's points. The patterns do: a skew widens them."""
+        system = self.system
+        self._pattern = pattern = LocalRows.of(system.A)
+        self._boundary_pattern = LocalRows.of(system.boundary_matrix)
+        boundary, n = system.boundary, len(system.volumes)
+        fixed = boundary.kind == BoundaryKind.DIRICHLET
+        facets = boundary.centroids, boundary.normals, boundary.areas, boundary.cells, fixed
+        self.points, self.total_volume = system.centroids, self.comm.allreduce(system.volumes.sum())
+        self._geometry = Geometry(
+            system.mesh.topology.dim,
+            system.centroids,
+            system.volumes,
+            np.ones(n, bool),
+            BoundaryFacets(*facets),
+        )
+        held = boundary.cells[fixed], boundary.centroids[fixed], boundary.areas[fixed].copy
+        self.dirichlet = DirichletData(self.comm, np.flatnonzero(fixed), *held)
+        diagonal = system.volumes, pattern.first + np.arange(n), np.arange(n + 1)
+        self._mass = LocalRows(self.comm, sparse.csr_array(diagonal, (n, pattern.width)), n)
+        self._dependence: tuple[CoefficientMap, list[np.ndarray]] | None = None
+        self._versions, self._load = (-1, -1), np.empty(0)
+        self._geometry_version = system.geometry_version

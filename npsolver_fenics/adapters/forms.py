@@ -1,6 +1,7 @@
 """Work with compiled forms, since a `LinearProblem` does not keep its UFL."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,10 +12,8 @@ from scipy import sparse
 
 from npsolver_fenics.kernels.blocks import fingerprint
 from npsolver_fenics.kernels.colouring import column_colours
-from npsolver_fenics.linalg.rows import LocalRows, anywhere, from_entries
-
-# Large probes keep a linear part clear of the rounding in the constant one.
-PROBE = 2.0**40
+from npsolver_fenics.linalg.rows import LocalRows, anywhere, from_entries, summed
+from npsolver_fenics.multilevel.parameters import PROBING
 
 
 class Watch:
@@ -78,6 +77,34 @@ def assemble_load(L: fem.Form, space: fem.FunctionSpace) -> np.ndarray:
     return vector.array[: space.dofmap.index_map.size_local].copy()
 
 
+def agree(comm: MPI.Intracomm, found: np.ndarray, expected: np.ndarray) -> bool:
+    """Whether two ways to assemble the same array differ only by rounding. Collective."""
+    wrong, size = summed(comm, np.array([np.abs(found - expected).sum(), np.abs(expected).sum()]))
+    return bool(wrong <= PROBING.agreement * size)
+
+
+def typical_size(comm: MPI.Intracomm, values: np.ndarray) -> float:
+    """The power of two that is nearest above the largest value's size, or 1. Collective."""
+    largest = comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX)
+    return float(np.ldexp(1.0, np.frexp(largest)[1])) if np.isfinite(largest) else 1.0
+
+
+def is_plain_source(
+    L: fem.Form, space: fem.FunctionSpace, function: Any, integrals: np.ndarray, free: np.ndarray
+) -> bool:
+    """Whether L is ∫ f v dx on the `free` rows, for f the C++ `function`. Collective.
+
+    It is tried with one constant value, which shows any weight and any further term.
+    """
+    values, comm = function.x.array, space.mesh.comm
+    kept, value = values.copy(), PROBING.trial * typical_size(comm, values)
+    try:
+        values[:] = value
+        return agree(comm, assemble_load(L, space)[free], value * integrals[free])
+    finally:
+        values[:] = kept
+
+
 def probe_source(
     L: fem.Form, space: fem.FunctionSpace, source: fem.Function, mass: LocalRows
 ) -> tuple[LocalRows, np.ndarray]:
@@ -88,26 +115,27 @@ def probe_source(
     """
     values, comm = source.x.array, mass.comm
     kept, size = values.copy(), source.function_space.dofmap.index_map.size_local
+    usual = typical_size(comm, kept)
+    large = PROBING.large * usual
 
-    def fits(matrix: LocalRows) -> bool:
-        values[:size] = np.random.default_rng(0).normal(size=size)
+    def fits(matrix: LocalRows, probe: float) -> bool:
+        values[:size] = probe * np.random.default_rng(0).normal(size=size)
         source.x.scatter_forward()
-        load = matrix.apply(values[:size])
-        wrong = np.abs(assemble_load(L, space) - rest - load).sum()
-        scale = np.abs(load).sum() + 1e-4 * np.abs(rest).sum()
-        return bool(comm.allreduce(wrong) <= 1e-8 * comm.allreduce(scale))
+        return agree(comm, rest + matrix.apply(values[:size]), assemble_load(L, space))
 
     try:
         values[:] = 0
-        rest, local_rest = assemble_load(L, space), fem.assemble_vector(L).array
-        if not anywhere(comm, size != mass.size) and fits(mass):
+        rest = assemble_load(L, space)
+        if not anywhere(comm, size != mass.size) and fits(mass, large) and fits(mass, usual):
             return mass, rest
+        values[:] = 0
+        local_rest = fem.assemble_vector(L).array
         entries = (incidence(space).T @ incidence(source.function_space)).tocoo()
         colours = column_colours(entries.tocsr())
         for colour in range(colours.max(initial=-1) + 1):
-            values[:] = PROBE * (colours == colour)
+            values[:] = large * (colours == colour)
             # Ranks differ in their numbers of colours, and making a Vector is collective.
-            response = (fem.assemble_vector(np.zeros_like(local_rest), L) - local_rest) / PROBE
+            response = (fem.assemble_vector(np.zeros_like(local_rest), L) - local_rest) / large
             chosen = colours[entries.col] == colour
             entries.data[chosen] = response[entries.row[chosen]]
         i, j = (
@@ -115,7 +143,7 @@ def probe_source(
             global_numbers(source.function_space, entries.col),
         )
         matrix = from_entries(comm, (mass.size, size), i, j, entries.data)
-        if fits(matrix):
+        if fits(matrix, usual):
             return matrix, rest
     finally:
         values[:] = kept
@@ -124,13 +152,21 @@ def probe_source(
     )
 
 
+def unknowns_of(space: fem.FunctionSpace, cells: np.ndarray) -> np.ndarray:
+    """The local unknowns of each row of cells."""
+    dofs = space.dofmap.list
+    return dofs[cells].reshape(len(cells), cells.shape[1] * dofs.shape[1])
+
+
 def incidence(space: fem.FunctionSpace, cells: np.ndarray | None = None) -> sparse.csr_array:
     """The owned cells, or the given rows of cells, by the local unknowns that they hold."""
     topology, index_map = space.mesh.topology, space.dofmap.index_map
-    dofs = space.dofmap.list[: topology.index_map(topology.dim).size_local]
-    if cells is not None:
-        dofs = space.dofmap.list[cells].reshape(len(cells), cells.shape[1] * dofs.shape[1])
-    starts = np.arange(0, dofs.size + 1, dofs.shape[1])
+    if cells is None:
+        cells = np.arange(topology.index_map(topology.dim).size_local)[:, None]
+    dofs = unknowns_of(space, cells)
+    starts = np.arange(0, dofs.size + 1, dofs.shape[1]).astype(
+        sparse.get_index_dtype(maxval=dofs.size)
+    )
     shape = (len(dofs), index_map.size_local + index_map.num_ghosts)
     return sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), shape)
 

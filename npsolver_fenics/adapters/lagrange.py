@@ -3,15 +3,20 @@
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
 
 from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics._support.lifetimes import free_dropped, lasting_comm
+from npsolver_fenics.adapters import forms
 from npsolver_fenics.adapters.affine import probe_coefficient
 from npsolver_fenics.adapters.discretisation import CoefficientMap, Discretisation
-from npsolver_fenics.adapters.elements import Elements, Elimination, constrained_by, mass_matrix
-from npsolver_fenics.adapters.forms import Assembler, Watch, assemble_load, inputs_of, probe_source
-from npsolver_fenics.adapters.suitability import check_diffusion, check_entries, check_problem
-from npsolver_fenics.linalg.rows import LocalRows
+from npsolver_fenics.adapters.elements import Elements, Elimination, constrained_by
+from npsolver_fenics.adapters.forms import Assembler, Watch, assemble_load, inputs_of
+from npsolver_fenics.adapters.suitability import check_problem
+from npsolver_fenics.basis.geometry import Geometry
+from npsolver_fenics.errors import warn_of_accuracy
+from npsolver_fenics.linalg.rows import LocalRows, anywhere
+from npsolver_fenics.multilevel.system import LinearSystem
 
 _EVERYTHING = {"geometry", "operator", "coefficient map", "boundary", "load", "source"}
 
@@ -44,17 +49,33 @@ class Lagrange(Discretisation):
         self._load_inputs = Watch(inputs_of(problem.L))
         self._other_load_inputs = Watch(inputs_of(problem.L, but=source) if source else [])
         self._bcs: list[fem.DirichletBC] | None = None
+        self._null_spaces: list[PETSc.NullSpace] = []
         self._stale, self._values = set(_EVERYTHING), np.zeros(len(self.u.x.array))
         self.update()
 
+    @property
+    def mass(self) -> LocalRows:
+        return self._elements.mass
+
+    @property
+    def volumes(self) -> np.ndarray:
+        return self._elements.volumes
+
+    @property
+    def geometry(self) -> Geometry:
+        return self._elements.geometry
+
     def update(self) -> None:
         free_dropped(self.comm)
-        bcs, stale = list(self._problem.bcs or []), self._stale
+        bcs, stale, A = list(self._problem.bcs or []), self._stale, self._problem.A
         if self._constrains_others(bcs):
             stale |= _EVERYTHING
         for watch, consequences in self._watches:
             if watch.changed():
                 stale |= consequences
+        if (null_spaces := [A.getNullSpace(), A.getTransposeNullSpace()]) != self._null_spaces:
+            self._null_spaces = null_spaces
+            stale |= {"operator", "coefficient map"}
         for bc in bcs:
             bc.set(self._values)
         if "geometry" not in stale and not np.array_equal(
@@ -67,6 +88,8 @@ class Lagrange(Discretisation):
         if "geometry" in stale:
             self._locate()
             stale.remove("geometry")
+            if self._coefficient is not None and not hasattr(self, "equations"):
+                self.coefficient_map()  # It gives the first matrix without another assembly.
         if "operator" in stale:
             self._assemble()
             stale.remove("operator")
@@ -93,15 +116,18 @@ class Lagrange(Discretisation):
         return self._elements.facet_operator()
 
     def source_operator(self) -> tuple[LocalRows, np.ndarray | None]:
-        if self._source is None:
-            return self.mass, None
         if self._other_load_inputs.changed():
             self._stale.add("source")
-        if "source" in self._agree():
-            matrix, rest = probe_source(self._problem.L, self._space, self._source, self.mass)
-            rest = self._finite(rest * self.geometry.free, "the assembled right-hand side L")
-            self._source_operator = matrix, rest if self.comm.allreduce(rest.any()) else None
-            self._stale.remove("source")
+        if "source" not in self._agree():
+            return self._source_operator
+        if self._source is None:
+            self._warn_unless_plain()
+            self._source_operator = self.mass, None
+        else:
+            matrix, rest = forms.probe_source(self._problem.L, self._space, self._source, self.mass)
+            rest = self._finite(rest * self._elements.free, "the assembled right-hand side L")
+            self._source_operator = matrix, rest if anywhere(self.comm, rest.any()) else None
+        self._stale.remove("source")
         return self._source_operator
 
     def source_space(self) -> fem.FunctionSpace:
@@ -121,7 +147,26 @@ class Lagrange(Discretisation):
                 self._problem.a, self._space, self._coefficient, self._assembler, self._elimination
             )
             self._stale.remove("coefficient map")
+            if "operator" not in self._stale and not self._coefficient_map.symmetric:
+                self._assemble()
         return self._coefficient_map
+
+    def _warn_unless_plain(self) -> None:
+        """Warn if L is seen to differ from the ∫ f v dx that replaces it in a batch."""
+        L, elements = self._problem.L, self._elements
+        functions = L._cpp_object.coefficients
+        for function in functions:
+            if forms.is_plain_source(L, self._space, function, elements.integrals, elements.free):
+                others = [each.x.array for each in functions if each is not function]
+                self._other_load_inputs = Watch(others + [c.value for c in L._cpp_object.constants])
+                return
+        self._other_load_inputs = Watch([])
+        if functions or anywhere(self.comm, bool(set(L.integral_types) - {fem.IntegralType.cell})):
+            warn_of_accuracy(
+                "each row f of sources gives the load ∫ f v dx, which is not this problem's own L: "
+                "that has a weight, a flux or another term. To keep them, name the Function in L "
+                "that the rows replace: Surrogate(problem, source=f)"
+            )
 
     def _assemble_load(self) -> np.ndarray:
         if self._other_load_inputs.changed():
@@ -147,30 +192,51 @@ class Lagrange(Discretisation):
         return differs
 
     def _locate(self) -> None:
-        self.mass = mass_matrix(self._space, self._assembler, self.comm)
-        self._elements = elements = Elements(self._space, self._fixed, self.mass)
+        self._elements = elements = Elements(self._space, self._fixed, self._assembler)
         self._elimination = Elimination(elements, self._assembler.pattern)
-        self.geometry, self.dirichlet = elements.geometry, elements.dirichlet
+        self.points, self.dirichlet = elements.points, elements.dirichlet()
+        self.total_volume = self.comm.allreduce(elements.integrals.sum())
 
     def _assemble(self) -> None:
-        name, pattern = "the assembled matrix of a", self._assembler.pattern
+        pattern, elements, symmetric = self._assembler.pattern, self._elements, None
         if "coefficient map" in self._stale:
-            A = self._assembler(self._problem.a)
-            check_entries(A, self.geometry.free, name)
-            equations, lifting = self._elimination(A.matrix.data)
+            values = self._assembler(self._problem.a).matrix.data
+            lifting = self._elimination.split(values)
         else:
             assert self._coefficient is not None
-            factors = self._coefficient_map.factors
+            _, _, factors, (places, constant), is_symmetric = self._coefficient_map
+            # The rows of a batch are taken for symmetric if this matrix is.
+            symmetric = None if is_symmetric else False
             values = self._coefficient.x.array[: factors[0].size]
             for factor in factors:
                 values = factor.apply(values)
-            values, lifted = np.split(values + self._coefficient_map.constant, [pattern.matrix.nnz])
-            check_entries(pattern.with_values(values), self.geometry.free, name)
-            equations = self._elimination.equations(values)
-            lifting = self._elimination.boundary_pattern.with_values(lifted)
-        if not equations.symmetric:
-            check_diffusion(equations.rows)
-        self.equations, self._lifting = equations, lifting
+            values[places] += constant
+            values, lifting = np.split(values, [pattern.matrix.nnz])
+        self._finite(np.array(values.sum() + lifting.sum()), "the assembled matrix of a")
+        null, left_null = (self._vectors_of(each) for each in self._null_spaces)
+        equations = LinearSystem.of(
+            pattern.with_values(values),
+            weights=elements.integrals,
+            constrained=~elements.free,
+            symmetric=symmetric,
+            null=null,
+            left_null=left_null,
+        )
+        if equations.obstacle:
+            raise ValueError(
+                "the surrogate serves diffusion and reaction, a(u, v) = ∫ k ∇u·∇v + ... with "
+                f"k > 0, but {equations.obstacle}"
+            )
+        self.equations = equations
+        self._lifting = self._elimination.boundary_pattern.with_values(lifting)
+
+    def _vectors_of(self, null_space: PETSc.NullSpace) -> np.ndarray | None:
+        """(n, ·) the vectors of a null space that the user has set, if any."""
+        if not null_space:
+            return None
+        columns = [vector.array_r for vector in null_space.getVecs()]
+        columns += [np.ones(len(self.points))] * null_space.hasConstant()
+        return np.stack(columns, axis=1) if columns else None
 
     def _finite(self, values: np.ndarray, name: str) -> np.ndarray:
         with raise_together(self.comm):

@@ -231,3 +231,157 @@ class PETScEntries:
 
 
 PETSC_ENTRIES = PETScEntries()
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A `Surrogate`'s passes, its self-check and its warnings. Errors are relative, in L2.
+
+    Attributes:
+        good: One pass serves if no probe is further off. Predictions aim at 1%, and this leaves
+            room for sources that are 40% harder than the probes.
+        good_bumps_3d: The same for round bumps in 3D. They have far fewer modes along each axis, so
+            the wavy probe is harder for them, and a second pass would double the time.
+        unchanged: After a change of the matrix, a probe within this factor is no worse than before.
+            Its error is known to 3%.
+        refined: Where one pass does not serve, passes are added down to this. A row for a new k is
+            promised 0.5%, and the probes stand for all sources.
+        most_passes: At the slowest usable contraction, 0.75, so many take 20% down to `refined`.
+        poor: An estimate over this warns. It is the promised 5%, less twice an estimate's own 3%.
+        out_of_range: The same for a batch of a direct model. Such a model can be 5% off on its own
+            task, and 5 times that shows data unlike the task's.
+        margin: Where the basis was not made for the matrix or follows its materials, a narrow source
+            has done this much worse than the probes, for the same indicator.
+        screened_share: The screen first takes a prediction's size from this share of the rows.
+            That is a lower bound, about half of the size, and mostly enough.
+        uniform_double, uniform_single: A field that varies by less than this share of its level is
+            constant to rounding. Each is near the root of the type's precision.
+        aim: Steps aim at this share of a bound on the residual, as the true residual differs from
+            the updated one by rounding.
+        restarts: `solve` checks the true residual, and starts again from it at most so often.
+        worst_residual: Rounding excuses no relative residual over this. It would take a condition
+            number of 1e11, which means a resonance.
+    """
+
+    good: float = 0.007
+    good_bumps_3d: float = 0.02
+    unchanged: float = 1.05
+    refined: float = 0.002
+    most_passes: int = 16
+    poor: float = 0.047
+    out_of_range: float = 0.25
+    margin: float = 3.0
+    screened_share: float = 0.25
+    uniform_double: float = 1e-7
+    uniform_single: float = 2e-4
+    aim: float = 0.9
+    restarts: int = 3
+    worst_residual: float = 1e-4
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Rows of coefficients without a tolerance, and the matrices that are kept for them.
+
+    Attributes:
+        field: The promised error of a row, and of a reading.
+        energy: The error in energy where no derivative in k is taken: about that of one pass.
+        gradient: That of u and of the adjoint where one is. The gradient in k is their product, so
+            its error is about their sum, and 5% is promised.
+        fewest_siblings: The Galerkin products of a block of 16 matrices cost as much as so many
+            single ones.
+        kept_entries: The latest matrices are kept up to so many entries on each rank: those of
+            8 meshes of 100,000 unknowns in 3D. The last one is always kept.
+        kept_matrices: Nor are more kept than a usual batch has.
+    """
+
+    field: float = 0.005
+    energy: float = 0.1
+    gradient: float = 0.02
+    fewest_siblings: int = 6
+    kept_entries: int = 12_000_000
+    kept_matrices: int = 64
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """The readings of `Surrogate.observe`.
+
+    Attributes:
+        touching: A point this near to a cell, in units of its size, lies in it. Coordinates of
+            seven digits, as in float32 or many mesh files, then count.
+        off_a_surface: The same on a surface mesh, whose flat cells the true surface passes at up to
+            this distance if it turns by a right angle over one cell.
+        round_factor: A round of refinement cuts the adjoints' error by this, before the correction
+            that measures it. One round then serves readings down to 2% of the usual one.
+        rounds: With those corrections, so many rounds use up float64's digits.
+        combinations: Errors are estimated from so many random sums over the sensors. They all come
+            out 30 times too small, which uses up the last correction's gain, once in 20,000 times.
+    """
+
+    touching: float = 1e-6
+    off_a_surface: float = 0.25
+    round_factor: float = 1e-4
+    rounds: int = 3
+    combinations: int = 3
+
+
+@dataclass(frozen=True)
+class Probing:
+    """Finding how a compiled form depends on a Function, by assembling it for chosen values.
+
+    Attributes:
+        large: Probes are this many times the Function's own size, so that rounding in the rest of
+            the form does not show in the slopes. A power of two adds no rounding itself.
+        trial: A value that no usual function maps to itself, as a power does with 1.
+        agreement: Two assemblies that agree to half of float64's digits are of the same form.
+        rounding: Sums and mirror images of entries are exact to this share of their row's size, as
+            `Rounding.row` says.
+        window: Entries are sorted by their number of terms within windows of so many, whose values
+            of k fit in the first-level cache.
+    """
+
+    large: float = 2.0**40
+    trial: float = 0.7
+    agreement: float = 1e-8
+    rounding: float = ROUNDING.row * EPSILON
+    window: int = 2048
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """The signs that a loop makes its loads from earlier predictions. They decide only a warning.
+
+    The shares separate the loops that feed back from those that do not, in the tests of time loops.
+
+    Attributes:
+        samples, fewest_samples: The cells that are fitted; and the fewest for which a fit of 7
+            terms means something, about 3 for each.
+        exact: A linear fit that leaves less is exact, even for a copy in float32.
+        distinct: Two quantities differ if they do by this share: 10 times `exact`.
+        degree, close, better: A polynomial of this degree in u fits an input's change if it leaves
+            under `close` of it, and under `better` of what the input's own past leaves.
+        calls: A close fit or a moving flow counts once it has shown in so many calls in a row.
+        same_ratio, unlike: Two ratios that agree to half of float64's digits do not do so by
+            chance, unless u changed alike in their cells, to within `unlike`.
+        tied_share, fewest_tied: An input is tied to u if such ratios show in more cells than both.
+        flow_step: A velocity changes by less than this share of itself in one time step.
+    """
+
+    samples: int = 256
+    fewest_samples: int = 24
+    exact: float = 1e-6
+    distinct: float = 1e-5
+    degree: int = 8
+    close: float = 0.01
+    better: float = 0.03
+    calls: int = 3
+    same_ratio: float = 1e-8
+    unlike: float = 1e-3
+    tied_share: float = 0.05
+    fewest_tied: int = 8
+    flow_step: float = 0.5
+
+
+PREDICTION, DERIVATIVES, SENSORS = Prediction(), Derivatives(), Sensors()
+PROBING, FEEDBACK = Probing(), Feedback()

@@ -1,49 +1,36 @@
-"""Check the arguments of `Surrogate` and `attach`, and bring them into one form."""
+"""Check the arguments of `Surrogate` and of its calls."""
 
-import copy
+from itertools import combinations
 from numbers import Real
-from os import PathLike
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from dolfinx import fem
-from torch import Tensor, nn
+from torch import Tensor
 
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.adapters.discretisation import Discretisation
-from npsolver_fenics.nn import DirectModel, load_model
-from npsolver_fenics.nn.galerkin import GalerkinModel
-from npsolver_fenics.surrogate.placement import Placement
-
-type Model = str | PathLike[str] | nn.Module | None
+from npsolver_fenics.surrogate.derivatives import is_differentiated, leading_shape
 
 
-def is_control(model: Model) -> bool:
-    return isinstance(model, str) and model == "untrained"
+class Batch(NamedTuple):
+    """The arguments of a call, of which `sources` and `coefficients` have lost their ghosts.
 
+    Attributes:
+        first: The argument whose type and device the result takes.
+        with_ghosts: Whether the result gets ghosts.
+    """
 
-def network_of(model: Model, dimension: int) -> nn.Module:
-    """A frozen copy of the model; for the control, that of the default."""
-    if dimension not in (2, 3):
-        raise ValueError(f"the surrogate serves 2D and 3D meshes, not {dimension}D ones")
-    if model is None or is_control(model):
-        model = f"general-{dimension}d"
-    if isinstance(model, str | PathLike):
-        model = load_model(model)
-    elif isinstance(model, GalerkinModel | DirectModel):
-        model = copy.deepcopy(model)
-    else:
-        raise TypeError(
-            "model must be a path, a shipped name or a model of this package, "
-            f"not a {type(model).__name__}"
-        )
-    if isinstance(model, GalerkinModel) and model.config.dimension != dimension:
-        raise ValueError(
-            f"the weights are for {model.config.dimension}D meshes; this one is {dimension}D"
-        )
-    return model.eval().requires_grad_(False)
+    sources: Tensor | None
+    dirichlet: Tensor | None
+    coefficients: Tensor | None
+    first: Tensor
+    with_ghosts: bool
 
 
 def check_modes(modes: int | None) -> None:
+    """Raise unless it is None or a positive whole number."""
     if modes is None:
         return
     if isinstance(modes, bool) or not isinstance(modes, int | np.integer):
@@ -52,7 +39,10 @@ def check_modes(modes: int | None) -> None:
         raise ValueError(f"modes must be at least 1, not {modes}")
 
 
-def check_tolerance(tolerance: float) -> None:
+def check_tolerance(tolerance: float | None) -> None:
+    """Raise unless it is None or a number between 0 and 1."""
+    if tolerance is None:
+        return
     if isinstance(tolerance, bool) or not isinstance(tolerance, Real):
         raise TypeError(f"tolerance must be a number, not {tolerance!r}")
     if not 0 < tolerance < 1:
@@ -65,59 +55,59 @@ def widths(space: fem.FunctionSpace) -> list[int]:
     return [index_map.size_local + index_map.num_ghosts, index_map.size_local]
 
 
-def as_rows(name: str, values: Tensor, allowed: list[int]) -> Tensor:
-    """(batch, width), for a tensor of one or two dimensions with one of the `allowed` widths."""
-    if not isinstance(values, Tensor) or values.dtype not in (torch.float32, torch.float64):
-        given = values.dtype if isinstance(values, Tensor) else type(values).__name__
+def checked_batch(
+    system: Discretisation, sources: Tensor | None, dirichlet: Tensor | None, k: Tensor | None
+) -> Batch:
+    """Check types and shapes. Values are checked later, as torch.func may hide them. Collective."""
+    named = {"sources": sources, "coefficients": k, "dirichlet": dirichlet}
+    given, ghosts = {name: x for name, x in named.items() if x is not None}, []
+    with raise_together(system.comm):
+        if not given:
+            raise TypeError("pass sources, dirichlet or coefficients; or call predict()")
+        for name, x in given.items():
+            if name == "dirichlet":
+                allowed = [*widths(system.u.function_space), len(system.dirichlet.slots)]
+            else:
+                space = system.source_space() if name == "sources" else system.coefficient_space()
+                allowed = widths(space)
+            _check_tensor(name, x, allowed)
+            has, could_have = x.shape[-1] > allowed[1], allowed[0] > allowed[1]
+            ghosts.append((has, could_have and x.shape[-1] == allowed[1]))
+            given[name] = x[..., : allowed[1]] if has and name != "dirichlet" else x
+        if dirichlet is not None and not system.dirichlet.anywhere:
+            raise ValueError("dirichlet was given, but the problem has no Dirichlet condition")
+        _check_broadcast(given)
+    with_ghosts = False
+    if system.comm.size > 1:
+        kinds = [(name, x.shape[:-1], x.dtype, is_differentiated(x)) for name, x in given.items()]
+        all_kinds, has, left_off = zip(*system.comm.allgather((kinds, *ghosts[0])), strict=True)
+        if any(each != kinds for each in all_kinds):
+            raise ValueError(
+                "every rank must pass the same arguments, with the same number of rows, the same "
+                "dtype and the same requires_grad"
+            )
+        # Cells may have no ghosts to leave off, although u has some.
+        with_ghosts = any(has) or not (any(left_off) or sources is not None)
+    tensors = (given.get(name) for name in ("sources", "dirichlet", "coefficients"))
+    return Batch(*tensors, next(iter(given.values())), with_ghosts)
+
+
+def _check_tensor(name: str, x: Tensor, allowed: list[int]) -> None:
+    if not isinstance(x, Tensor) or x.dtype not in (torch.float32, torch.float64):
+        given = x.dtype if isinstance(x, Tensor) else type(x).__name__
         raise TypeError(f"{name} must be a torch tensor of float32 or float64, not {given}")
-    if values.ndim not in (1, 2) or values.shape[-1] not in allowed:
+    if x.ndim == 0 or x.shape[-1] not in allowed:
         shapes = " or ".join(f"(batch, {width})" for width in dict.fromkeys(allowed))
-        raise ValueError(f"{name} must have the shape {shapes}, not {tuple(values.shape)}")
-    return values if values.ndim == 2 else values[None]
+        raise ValueError(f"{name} must have the shape {shapes}, not {tuple(x.shape)}")
 
 
-def batch_size(rows: dict[str, Tensor]) -> int:
-    """The number of rows that the arguments share. One with a single row serves them all."""
-    longest = max(rows, key=lambda name: (len(rows[name]) != 1, name == "sources"))
-    for name, values in rows.items():
-        if len(values) not in (1, len(rows[longest])):
-            raise ValueError(f"{name} has {len(values)} rows for {len(rows[longest])} {longest}")
-    return len(rows[longest])
-
-
-def check_coefficients(k: Tensor) -> None:
-    """Raise unless every value is positive and finite."""
-    if k.numel() == 0:
-        return
-    low, high = k.detach().amin(1), k.detach().amax(1)
-    for row in (~((low > 0) & (high < torch.inf))).cpu().nonzero()[:1, 0].tolist():
-        value = high[row] if low[row] > 0 else low[row]
-        raise ValueError(
-            f"row {row} of coefficients has the value {value.item():g}: "
-            "k must be positive and finite"
-        )
-
-
-def dirichlet_rows(system: Discretisation, dirichlet: Tensor) -> Tensor:
-    """`as_rows` for the argument `dirichlet`."""
-    allowed = [*widths(system.u.function_space), len(system.dirichlet.slots)]
-    rows = as_rows("dirichlet", dirichlet, allowed)
-    if not system.dirichlet.anywhere:
-        raise ValueError("dirichlet was given, but the problem has no Dirichlet condition")
-    return rows
-
-
-def boundary_values(placement: Placement, rows: Tensor) -> Tensor:
-    """(batch, v) the problem's boundary values, with the Dirichlet ones taken from `rows`."""
-    system, data = placement.system, placement.system.dirichlet
-    at_rows, slots = placement.kept(
-        "dirichlet places",
-        lambda: [
-            torch.tensor(part.astype(np.int64)).to(placement.device)
-            for part in (data.rows, data.slots)
-        ],
-    )
-    if rows.shape[1] in widths(system.u.function_space):
-        rows = rows.index_select(1, at_rows)
-    own = placement.row("values", system.boundary_values).expand(len(rows), -1)
-    return own.index_copy(1, slots, rows.double())
+def _check_broadcast(given: dict[str, Tensor]) -> None:
+    for (first, x), (second, y) in combinations(given.items(), 2):
+        try:
+            leading_shape(x, y)
+        except ValueError:
+            rows, others = (" × ".join(map(str, each.shape[:-1])) for each in (y, x))
+            raise ValueError(
+                f"{second} has {rows} rows for {others} {first}: the leading dimensions must "
+                "broadcast, as coefficients[:, None] does against (loads, n) sources"
+            ) from None

@@ -1,223 +1,112 @@
-"""A batch of sources and boundary values for one operator: in one pass, or to a tolerance.
+"""Take a checked batch to its solutions or its readings, with torch following every step."""
 
-Each call keeps the maps that it ran on, so its backward pass belongs to it whatever changes later.
-"""
-
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from npsolver_fenics.errors import ConvergenceError
-from npsolver_fenics.multilevel.backend import Block
-from npsolver_fenics.multilevel.one_pass import Response
-from npsolver_fenics.multilevel.solver import Solution, Solver
-from npsolver_fenics.surrogate.adaptive import Checked
-from npsolver_fenics.surrogate.blockwise import by_blocks, linear
-from npsolver_fenics.surrogate.placement import Placement
-from npsolver_fenics.surrogate.screening import estimate, screen, warn_if_poor
-
-# A direct model is often 5% off on its own task; an error like this shows data unlike the task's.
-_OUT_OF_RANGE = 0.25
-
-
-class Loads:
-    """b = M f + rest + B v, for rows of sources f and of boundary values v. Collective.
-
-    Attributes:
-        rest: What the problem adds to the load of the sources, or None.
-        sizes: The lengths of a source, of the boundary values and of a solution.
-    """
-
-    def __init__(self, placement: Placement, replaces_source: bool) -> None:
-        """Unless a batch `replaces_source`, the whole of the problem's load is `rest`."""
-        system, self.placement = placement.system, placement
-        matrix, rest = system.source_operator() if replaces_source else (system.mass, system.load())
-        self.rest = None if rest is None else placement.column("rest", rest)
-        self.sizes = matrix.size * replaces_source, len(system.boundary_values), system.mass.size
-        self._source = placement.map("source", matrix) if replaces_source else None
-        self._constrained = placement.hierarchy.space.constrained
-
-    def of_sources(self, sources: Tensor, width: int) -> Block:
-        """M f on the free rows, in the type of f."""
-        backend = self.placement.backend
-        if self._source is None:
-            return backend.from_rows(sources.new_zeros(1, self.sizes[2]), width)
-        b = self._source.apply(backend.from_rows(sources, width, plain=True))
-        b[self._constrained] = 0
-        return b
-
-    def to_sources(self, b: Block) -> Block:
-        """A plain block: the transpose of `of_sources`, applied to b, which is spent."""
-        assert self._source is not None
-        b[self._constrained] = 0
-        return self._source.apply_transposed(b)
-
-    def whole(
-        self, sources: Tensor, boundary: Block | None, width: int, first: int | None
-    ) -> Block:
-        """b in float64, given B v. An imbalance is refused, with rows counted from `first`."""
-        backend, b = self.placement.backend, self.of_sources(sources.double(), width)
-        b = b if self.rest is None else backend.axpy(b, 1.0, self.rest)
-        self.placement.require_balance(b, boundary, first)
-        return b if boundary is None else backend.axpy(b, 1.0, boundary)
+from npsolver_fenics.adapters.forms import global_numbers
+from npsolver_fenics.adapters.sensors import Where
+from npsolver_fenics.linalg.rows import selection
+from npsolver_fenics.multilevel.backend import Map
+from npsolver_fenics.surrogate.arguments import Batch, widths
+from npsolver_fenics.surrogate.blockwise import mapped
+from npsolver_fenics.surrogate.choice import Operators
+from npsolver_fenics.surrogate.coefficients import Accuracy, Solve, Solvers, load_of_sources
+from npsolver_fenics.surrogate.derivatives import is_differentiated, leading_shape, plainly
+from npsolver_fenics.surrogate.operators import DirectOperator, ReferenceOperator
+from npsolver_fenics.surrogate.placement import Loads, Memo, PlacedProblem
+from npsolver_fenics.surrogate.readings import AdjointReadings, Sensors, SettledReadings
 
 
-def in_one_pass(loads: Loads, checked: Checked, sources: Tensor, values: Tensor | None) -> Tensor:
-    """(batch, n) predictions, with the problem's own boundary values unless others are given."""
-    placement, predict, (width, count, _) = loads.placement, checked.map, loads.sizes
-    backend, own = placement.backend, placement.own_values() if values is None else None
-    errors, own_load = np.zeros(len(sources)), placement.own_boundary_load()
+class Observation:
+    """The sensors that a user has named, and what has been found for them on each device."""
 
-    def respond_to_the_rest() -> Response | None:
-        parts = [] if own is None else [predict.of_boundary(own, 1)]
-        parts += [] if loads.rest is None else [predict.of_load(loads.rest)]
-        return _sum(placement, parts) if parts else None
+    def __init__(self, where: Where) -> None:
+        self._where, self._kept = where, Memo()
 
-    # What the batch does not replace is solved for once.
-    fixed = placement.kept("fixed response", respond_to_the_rest, predict, own, loads.rest)
+    def sensors(self, placed: PlacedProblem) -> Sensors:
+        """They are located again if the mesh has moved. Collective."""
+        return self._kept(placed.device, lambda: Sensors(placed, self._where), placed)
 
-    def respond(f: Tensor, v: Tensor | None, part: slice, lanes: int) -> Response:
-        parts = [predict.of_load(loads.of_sources(f[part], lanes))]
-        # A load made of large boundary values nearly cancels, which float32 would not survive.
-        return _sum(placement, parts + ([] if v is None else [predict.of_boundary(v[part], lanes)]))
-
-    def screened(f: Tensor, v: Tensor | None, part: slice, lanes: int) -> Block:
-        def load() -> Block:
-            boundary = own_load if v is None else placement.boundary_load(v[part], lanes)
-            return loads.whole(f[part], boundary, lanes, part.start if len(f) > 1 else None)
-
-        if placement.hierarchy.space.singular:
-            load()
-        response = respond(f, v, part, lanes)
-        response = response if fixed is None else _sum(placement, [response, fixed])
-        found = screen(placement, checked, response, own if v is None else v[part], load)
-        errors[part] = found[: len(errors[part])]
-        return response.u
-
-    def transposed(y: Tensor) -> list[Tensor]:
-        def to_sources(part: slice, lanes: int) -> Block:
-            return loads.to_sources(predict.of_load.transposed(backend.from_rows(y[part], lanes)))
-
-        def to_values(part: slice, lanes: int) -> Block:
-            return predict.of_boundary_transposed(backend.from_rows(y[part].double(), lanes))
-
-        parts = [by_blocks(backend, to_sources, y, width, plain=True)] if width else []
-        return parts + ([] if values is None else [by_blocks(backend, to_values, y, count, True)])
-
-    u = _apply(loads, sources, values, screened, lambda *block: respond(*block).u, transposed)
-    _require_finite(~np.isnan(errors))
-    modes = checked.coarse.prolongator.modes
-    warn_if_poor(errors.max(), f"row {errors.argmax()} of this batch", modes)
-    return u
+    def adjoints(self, loads: Loads, tolerance: float | None) -> AdjointReadings:
+        """They are solved for again if the matrix has changed. Collective."""
+        make = partial(AdjointReadings, loads, self.sensors(loads.placed), tolerance)
+        return self._kept(("adjoints", loads.placed.device), make, loads.solver)
 
 
-def judge_direct(loads: Loads, u: Tensor, sources: Tensor, values: Tensor | None) -> None:
-    """Warn if a row of a direct model's predictions u is far off. It has no cheap indicator."""
-    placement, backend, errors = loads.placement, loads.placement.backend, np.empty(0)
-    for lanes in backend.widths(len(u)):
-        part = slice(len(errors), len(errors) + lanes)
-        v = placement.own_values() if values is None else values[part]
-        b = loads.whole(
-            sources[part],
-            None if v is None else placement.boundary_load(v, lanes),
-            lanes,
-            part.start,
+def solve_batch(
+    operators: Operators, batch: Batch, tolerance: float | None, observation: Observation | None
+) -> tuple[Tensor, str, float]:
+    """The result of a call, what made it in words, and the mean of its Krylov steps. Collective."""
+    device, kind = operators.device_for(batch.first.device), operators.kind
+    f, dirichlet, k = (x if x is None else x.to(device) for x in batch[:3])
+    if k is not None and kind in (DirectOperator, ReferenceOperator):
+        name = "a direct model" if kind is DirectOperator else "the mixed scheme"
+        raise ValueError(f"{name} takes no batch of coefficients: change k and call predict()")
+    dependence = None if k is None else plainly(operators.system.coefficient_map)
+    loads = plainly(lambda: Loads(operators.placed(device), f is not None))
+    placed = loads.placed
+    v = None if dirichlet is None else _boundary_values(placed, dirichlet)
+    sensors = observation and plainly(lambda: observation.sensors(placed))
+
+    if k is not None:
+        make = partial(Solvers, placed, dependence)
+        solvers = plainly(lambda: placed.kept("coefficients", make, dependence))
+        accuracy = Accuracy(tolerance, is_differentiated(k))
+        if sensors:
+            accuracy = SettledReadings(
+                loads, sensors, tolerance, is_differentiated(k), batch.first.dtype
+            )
+        b = (
+            plainly(lambda: placed.tensor("load", loads.rest))
+            if f is None
+            else load_of_sources(loads, f)
         )
-        errors = np.append(errors, estimate(placement, b, backend.from_rows(u[part], lanes), v))
-    row = errors[: len(u)].argmax()
-    if not errors[row] <= _OUT_OF_RANGE:
-        warn_if_poor(errors[row], f"row {row} of this batch", None)
+        # With as many dimensions as the batch, k's gradient is summed over loads as it is formed.
+        k = k[(None,) * (len(leading_shape(k, f, v)) + 1 - k.ndim)]
+        own = None if loads.own_values is None else loads.own_values[0]
+        result = (maker := Solve(solvers, accuracy))(k, b, own if v is None else v)
+    elif observation and kind is not ReferenceOperator:
+        maker = plainly(lambda: observation.adjoints(loads, tolerance))
+        return maker(loads, sensors, f, v).to(batch.first), maker.method, 0
+    else:
+        result = (maker := plainly(lambda: operators.operator(placed)))(loads, f, v)
+
+    if sensors:
+        result = sensors(result)
+    elif batch.with_ghosts:
+        scatter = plainly(lambda: placed.kept("ghosts", partial(_scatter, placed)))
+        result = mapped(placed.backend, scatter, len(placed.system.u.x.array), result)
+    return result.to(batch.first), maker.method, maker.steps
 
 
-def to_tolerance(
-    loads: Loads, solver: Solver, tolerance: float, sources: Tensor, values: Tensor | None
-) -> Tensor:
-    """(batch, n) solutions from zero. The backward pass solves the adjoint problem as well."""
-    placement, (width, count, size) = loads.placement, loads.sizes
-    backend, own_load = placement.backend, placement.own_boundary_load()
-    boundary = placement.map("boundary", placement.system.boundary_operator())
+def _boundary_values(placed: PlacedProblem, dirichlet: Tensor) -> Tensor:
+    """All boundary values in float64: the problem's own, with the Dirichlet ones replaced."""
+    system, data = placed.system, placed.system.dirichlet
 
-    def of_values(v: Tensor, lanes: int) -> Block:
-        return boundary.apply(backend.from_rows(v.double(), lanes, plain=True))
+    def tensors() -> list[Tensor]:
+        count = len(system.boundary_values)
+        order = placed.kept("order", lambda: _replacing(count, data.slots))
+        named = {"held rows": data.rows, "order on device": order, "values": system.boundary_values}
+        return [placed.tensor(*item) for item in named.items()]
 
-    def first(f: Tensor, v: Tensor | None, part: slice, lanes: int) -> Block:
-        other = own_load if v is None else of_values(v[part], lanes)
-        b = loads.whole(f[part], other, lanes, part.start if len(f) > 1 else None)
-        _require_finite(np.isfinite(backend.dot(b, b)), part.start)
-        return converged(solver.solve(b, tolerance), part.start)
-
-    def forward(f: Tensor, v: Tensor | None, part: slice, lanes: int) -> Block:
-        b = loads.of_sources(f[part].double(), lanes)
-        b = b if v is None else backend.axpy(b, 1.0, of_values(v[part], lanes))
-        return converged(solver.solve(b, tolerance), part.start)
-
-    def transposed(y: Tensor) -> list[Tensor]:
-        def adjoint(part: slice, lanes: int) -> Block:
-            load = backend.from_rows(y[part].double(), lanes)
-            return converged(solver.solve(load, tolerance, transposed=True), part.start)
-
-        def through(to: Callable[[Block], Block], length: int) -> Tensor:
-            return by_blocks(
-                backend, lambda part, lanes: to(backend.from_rows(adjoints[part], lanes)),
-                y, length, plain=True,
-            )  # fmt: skip
-
-        adjoints = by_blocks(backend, adjoint, y.double(), size)
-        parts = [through(loads.to_sources, width)] if width else []
-        return parts + ([] if values is None else [through(boundary.apply_transposed, count)])
-
-    return _apply(loads, sources, values, first, forward, transposed)
+    rows, order, own = plainly(tensors)
+    if dirichlet.shape[-1] in widths(system.u.function_space):
+        dirichlet = dirichlet.index_select(-1, rows)
+    both = torch.cat([own.expand(*dirichlet.shape[:-1], len(own)), dirichlet.double()], -1)
+    return both.index_select(-1, order)
 
 
-def converged(solution: Solution, first_row: int | None = None) -> Block:
-    """The solutions, if all of them met their tolerance."""
-    if not solution.converged.all():
-        row = "" if first_row is None else f" for row {first_row + solution.converged.argmin()}"
-        raise ConvergenceError(
-            f"the solve{row} did not converge in {solution.steps} steps ({solution.method})"
-        )
-    return solution.x
+def _replacing(count: int, slots: np.ndarray) -> np.ndarray:
+    """The places of `count` values, if those in the `slots` are taken from after their end."""
+    order = np.arange(count)
+    order[slots] = count + np.arange(len(slots))
+    return order
 
 
-type _BlockMap = Callable[[Tensor, Tensor | None, slice, int], Block]
-
-
-def _apply(
-    loads: Loads,
-    sources: Tensor,
-    values: Tensor | None,
-    first: _BlockMap,
-    forward: _BlockMap,
-    transposed: Callable[[Tensor], list[Tensor]],
-) -> Tensor:
-    """`first` on the batch, as an affine map whose linear part is `forward`."""
-    backend, (width, _, size), dtype = loads.placement.backend, loads.sizes, sources.dtype
-
-    def on_rows(function: _BlockMap) -> Callable[[Tensor], Tensor]:
-        def run(rows: Tensor) -> Tensor:
-            f, v = rows[:, :width].to(dtype), None if values is None else rows[:, width:]
-            return by_blocks(backend, lambda part, lanes: function(f, v, part, lanes), f, size)
-
-        return run
-
-    def backward(y: Tensor) -> Tensor:
-        parts = transposed(y)
-        return parts[0] if values is None else torch.cat(parts, 1).double()
-
-    rows = sources if values is None else torch.cat([sources.double(), values], 1)
-    return linear(on_rows(forward), backward, rows, on_rows(first))
-
-
-def _sum(placement: Placement, parts: list[Response]) -> Response:
-    u, indicator = parts[0]
-    for part in parts[1:]:
-        u, indicator = placement.backend.axpy(u, 1.0, part.u), indicator + part.indicator
-    return Response(u, indicator)
-
-
-def _require_finite(finite: np.ndarray, first: int = 0) -> None:
-    if not finite.all():
-        row = first + finite.argmin()
-        raise ValueError(f"row {row} of sources or dirichlet has a value that is NaN or infinite")
+def _scatter(placed: PlacedProblem) -> Map:
+    space = placed.system.u.function_space
+    numbers = global_numbers(space, np.arange(widths(space)[0]))
+    return placed.backend.map(selection(placed.backend.comm, numbers, placed.size), plain=True)

@@ -1,80 +1,62 @@
-"""Run maps of blocks on the rows of torch batches, with their transposes as backward passes."""
+"""Run a function of the back end's blocks on the rows of a torch batch."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from npsolver_fenics._support.threads import in_parallel
-from npsolver_fenics.multilevel.backend import Backend, Block
-
-type Rows = Callable[[Tensor], Tensor]
+from npsolver_fenics.multilevel.backend import Backend, Block, Map, bits_of
+from npsolver_fenics.surrogate.derivatives import linear
 
 
 def by_blocks(
     backend: Backend,
     function: Callable[[slice, int], Block],
-    like: Tensor,
-    size: int,
+    shape: tuple[int, int],
+    bits: int = 64,
     plain: bool = False,
 ) -> Tensor:
-    """(len(like), size), in its type: the columns that `function` gives for some rows and a width.
+    """The rows that `function` gives as the columns of a block, for a slice of them and a width.
 
     On one rank, blocks run on several threads. A device that runs out of memory gets narrower ones.
     """
-    if backend.on_host:
-        rows = backend.empty_rows(len(like), size, like.dtype)
-        return _fill(backend, function, rows, backend.widths(len(like)), plain).to(like.device)
-    widest = len(like)
+
+    def fill(widths: list[int]) -> Tensor:
+        rows, firsts = backend.empty_rows(*shape, bits), np.cumsum([0, *widths]).tolist()
+
+        def run(number: int) -> None:
+            part = slice(firsts[number], min(firsts[number + 1], shape[0]))
+            backend.to_rows(function(part, widths[number]), rows[part], plain)
+
+        in_parallel(run, range(len(widths)), backend.on_host and backend.comm.size == 1)
+        return torch.as_tensor(rows)
+
+    widest = count = shape[0]
+    if backend.on_host or not count:
+        return fill(backend.widths(count))
     while widest:
         try:
-            rows, (whole, rest) = (
-                backend.empty_rows(len(like), size, like.dtype),
-                divmod(len(like), widest),
-            )
-            widths = backend.widths(widest) * whole + backend.widths(rest)
-            return _fill(backend, function, rows, widths, plain)
+            return fill(backend.widths(widest) * (count // widest) + backend.widths(count % widest))
         except torch.OutOfMemoryError:
             widest //= 2
     raise torch.OutOfMemoryError(
-        f"{like.device} has no room for this batch of {len(like)} rows, even if they are solved "
-        "one at a time: pass fewer rows, or tensors on the CPU"
+        f"the device has no room for this batch of {count} rows, even if they are solved one at a "
+        "time: pass fewer rows, or tensors on the CPU"
     )
 
 
-def _fill(
-    backend: Backend,
-    function: Callable[[slice, int], Block],
-    rows: Tensor,
-    widths: list[int],
-    plain: bool,
-) -> Tensor:
-    firsts = np.cumsum([0, *widths]).tolist()
+def mapped(backend: Backend, matrix: Map, height: int, x: Tensor) -> Tensor:
+    """A matrix between plain blocks, applied differentiably along the last dimension of x."""
 
-    def run(number: int) -> None:
-        part = slice(firsts[number], firsts[number + 1])
-        backend.to_rows(function(part, widths[number]), rows[part], plain)
+    def on_rows(function: Callable[[Block], Block], size: int) -> Callable[[Tensor], Tensor]:
+        return lambda rows: by_blocks(
+            backend,
+            lambda part, width: function(backend.from_rows(rows[part], width, plain=True)),
+            (len(rows), size),
+            bits_of(rows),
+            plain=True,
+        )
 
-    in_parallel(run, range(len(widths)), backend.on_host and backend.comm.size == 1)
-    return rows
-
-
-def linear(forward: Rows, transposed: Rows, rows: Tensor, first: Rows | None = None) -> Tensor:
-    """`forward(rows)`, differentiable to any order; or `first(rows)`, which adds a constant."""
-    if not (rows.requires_grad and torch.is_grad_enabled()):
-        return (first or forward)(rows.detach())
-    return _Linear.apply(rows, first or forward, forward, transposed)
-
-
-class _Linear(torch.autograd.Function):
-    @staticmethod
-    def forward(context: Any, rows: Tensor, first: Rows, forward: Rows, transposed: Rows) -> Tensor:
-        context.maps = transposed, forward
-        return first(rows.detach())
-
-    @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
-        transposed, forward = context.maps
-        return linear(transposed, forward, gradient), None, None, None
+    return linear(on_rows(matrix.apply, height), on_rows(matrix.apply_transposed, x.shape[-1]), x)

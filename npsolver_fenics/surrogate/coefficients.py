@@ -1,232 +1,228 @@
-"""A batch of coefficient fields: a matrix for each row, on one basis, and the adjoint's gradient.
+"""Solves for any coefficient k, and their derivatives by implicit differentiation.
 
-With A(k) u = load + B(k) v and Aᵀλ = ∂J/∂u, the gradient is ∂J/∂k = λᵀ (∂B/∂k v − ∂A/∂k u).
+If A(k) u = b + B(k) v, a change dk changes u by −A⁻¹ (dA u − dB v). With Aᵀλ = ∂J/∂u, the gradient
+of J in k is therefore that of −λᵀ(A(k) u − B(k) v). Both are solves of the same kind again.
 """
 
-from collections import Counter
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cached_property, partial
+import threading
+from collections.abc import Callable, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.adapters.discretisation import CoefficientMap
+from npsolver_fenics.kernels.blocks import fingerprint
 from npsolver_fenics.kernels.simd import LANES
-from npsolver_fenics.linalg.rows import LocalRows, selection
-from npsolver_fenics.multilevel.backend import Backend, Block, Map, Siblings
-from npsolver_fenics.multilevel.hierarchy import Hierarchy
+from npsolver_fenics.multilevel.backend import Block, on_host
+from npsolver_fenics.multilevel.parameters import DERIVATIVES
 from npsolver_fenics.multilevel.solver import Solution, Solver
-from npsolver_fenics.surrogate.batches import Loads, converged
+from npsolver_fenics.multilevel.stopping import Criterion, ErrorBelow
+from npsolver_fenics.surrogate import operators
 from npsolver_fenics.surrogate.blockwise import by_blocks
-from npsolver_fenics.surrogate.coarse_space import CoarseSpace
-from npsolver_fenics.surrogate.placement import Placement
-
-# By default: the error in L2; and that in energy, where no gradient is wanted and where one is.
-_L2, _ENERGY, _ENERGY_FOR_GRADIENT = 0.005, 0.1, 0.02
-# Projecting a block of matrices costs as much as projecting about so many one by one.
-_FEWEST_SIBLINGS = 6
+from npsolver_fenics.surrogate.derivatives import Linear, Operation, flat, leading_shape
+from npsolver_fenics.surrogate.entries import Entries, Residual, row_numbers, taken
+from npsolver_fenics.surrogate.placement import Loads, PlacedProblem, checked_sum, total
 
 
-class CoefficientSolver:
-    """Solves for any k on one back end. Construction and all calls are collective.
+class Solvers:
+    """The solver for each k, of which the latest are kept. All calls are collective."""
+
+    def __init__(self, placed: PlacedProblem, dependence: CoefficientMap) -> None:
+        self.entries, self._setup = Entries(placed, dependence), placed.setup
+        comm, count = placed.backend.comm, self.entries.matrix.part.stop
+        room = DERIVATIVES.kept_entries * comm.size // comm.allreduce(count)
+        self._most = int(np.clip(room, 1, DERIVATIVES.kept_matrices))
+        self._kept: dict[Any, tuple[Solver, Tensor]] = {}
+        self._lock = threading.Lock()
+
+    def for_each(self, k: Tensor, use: Callable[[Solver, Tensor, np.ndarray], None]) -> None:
+        """Call `use` with the solver and the entries for each distinct row of k, and its copies."""
+        backend, copies = self.entries.backend, dict[Any, list[int]]()
+        for row, key in enumerate(zip(*backend.comm.allgather(_fingerprints(k)), strict=True)):
+            copies.setdefault(key, []).append(row)
+
+        def run(task: tuple[Any, Any]) -> None:
+            key, found = task
+            if callable(found):
+                values, sibling = found()
+                found = self._setup.solver_for(values[self.entries.matrix.part], sibling), values
+            with self._lock:
+                self._kept.pop(key, None)
+                self._kept[key] = found
+                if len(self._kept) > self._most:
+                    del self._kept[next(iter(self._kept))]
+            use(*found, np.array(copies[key]))
+
+        with self._lock:
+            known = {key: self._kept[key] for key in copies if key in self._kept}
+        new, threaded = [key for key in copies if key not in known], backend.comm.size == 1
+        in_parallel(run, list(known.items()), threaded and backend.on_host)
+        for first in range(0, len(new), LANES):
+            keys = new[first : first + LANES]
+            rows = taken(k, k.shape[:1], np.array([copies[key][0] for key in keys]))
+            tasks = list(zip(keys, self.entries.at_each(rows), strict=True))
+            in_parallel(run, tasks, threaded and backend.on_host)
+
+
+class Accuracy:
+    """When the solves of one call may stop.
 
     Attributes:
-        method: What solved the last batch, in words.
-        steps: The mean of the Krylov steps that its rows took.
+        derivative: The criterion for the solves that derivatives take.
+    """
+
+    def __init__(self, tolerance: float | None, is_differentiated: bool) -> None:
+        in_energy = DERIVATIVES.gradient if is_differentiated else DERIVATIVES.energy
+        self._first = ErrorBelow(tolerance or DERIVATIVES.field, tolerance or in_energy)
+        self.derivative = ErrorBelow(tolerance or DERIVATIVES.gradient)
+
+    def solve(self, solver: Solver, b: Block, v: Tensor | None) -> Solution:
+        """The solution for the load b of the call itself, which has these boundary values."""
+        return solver.solve(b, self._first)
+
+    def adjoint(self, y: Tensor, u: Tensor, v: Tensor | None) -> Criterion:
+        """The criterion for the adjoint solve with the load y, where u is the solution for v."""
+        return self.derivative
+
+
+class Solve(Operation):
+    """A(k)⁻¹ (b + B(k) v) as a function of k, b and v; or A(k)⁻ᵀ b, if `transposed`.
+
+    Args:
+        criterion: When the steps stop, if this solve is for a derivative. The call's own solve
+            leaves that to its `accuracy`, and checks the data.
+
+    Attributes:
+        method, steps: What solved the rows, in words, and the mean of their Krylov steps.
     """
 
     def __init__(
-        self, placement: Placement, dependence: CoefficientMap, coarse: CoarseSpace
+        self,
+        solvers: Solvers,
+        accuracy: Accuracy,
+        criterion: Criterion | None = None,
+        transposed: bool = False,
     ) -> None:
-        self.backend, self._terms, self._coarse = placement.backend, dependence.terms, coarse
-        backend, self._pattern = self.backend, dependence.reference.rows
-        self._inputs = dependence.inputs and backend.map(dependence.inputs, plain=True)
-        self._factors = [backend.map(factor, plain=True) for factor in dependence.factors]
-        self._first_size = dependence.factors[0].matrix.shape[0]
-        # Mostly the constant part is only the ones of the constrained rows.
-        where, constant = np.flatnonzero(dependence.constant), torch.from_numpy(dependence.constant)
-        self._constant = torch.from_numpy(where).to(placement.device), self._plain(constant[where])
-        self._hierarchy = Hierarchy(backend, coarse.for_cycles)
-        self._hierarchy.follow(dependence.reference)
-        self._hierarchy.current()
-        self._finished: list[Solver] = []
-        self._boundary = _Entries(backend, placement.system.boundary_operator())
-        self._weights, self.method, self.steps = placement.weights, "", 0.0
+        self._solvers, self._accuracy, self._entries = solvers, accuracy, solvers.entries
+        self._criterion, self._transposed = criterion, transposed
+        self.method, self.steps = "", 0.0
 
-    def __call__(
-        self, loads: Loads, k: Tensor, sources: Tensor, values: Tensor, tolerance: float | None
-    ) -> Tensor:
-        """(batch, n) in float64, for as many rows of k, sources and boundary values."""
-        return _Solve.apply(self, loads, tolerance, k, sources, values)
+    def evaluate(self, k: Tensor, b: Tensor | None, v: Tensor | None) -> Tensor:
+        backend, shape, solutions = self._entries.backend, leading_shape(k, b, v), list[Solution]()
+        size, of_k = self._entries.matrix.size, row_numbers(k.shape[:-1], shape)
+        u = k.new_empty(prod(shape), size, dtype=torch.float64)
+        if self._criterion is None:
+            with raise_together(backend.comm):
+                _check_coefficients(flat(k))
 
-    def forward(
-        self, loads: Loads, tolerance: float | None, k: Tensor, sources: Tensor, values: Tensor
-    ) -> Tensor:
-        backend, methods, steps = self.backend, Counter[str](), []
-        u = k.new_empty(len(k), loads.sizes[2], dtype=torch.float64)
+        def use(solver: Solver, entries: Tensor, copies: np.ndarray) -> None:
+            rows = np.flatnonzero(np.isin(of_k, copies))
 
-        def solve(row: int, solver: Solver, lifting: Block) -> None:
-            boundary = self._boundary.times(lifting, self._plain(values[row]))
-            b = loads.whole(sources[row : row + 1], boundary, 1, row)
-            if not np.isfinite(backend.dot(b, b)[0]):
-                raise ValueError(f"row {row} of sources or dirichlet has a NaN or infinite value")
-            solution = self._solve(solver, b, tolerance, k.requires_grad)
-            backend.to_rows(converged(solution, row), u[row : row + 1])
-            methods[solution.method] += 1
-            steps.append(solution.steps)
+            def block(part: slice, width: int) -> Block:
+                load, values, lifted = None, None, None
+                if b is not None:
+                    load = backend.from_rows(taken(b, shape, rows[part]).double(), width)
+                if v is not None:
+                    values = taken(v, shape, rows[part] if prod(v.shape[:-1]) > 1 else rows[:1])
+                    lifted = self._entries.boundary.times(entries, values.double())
+                    lifted = backend.from_rows(
+                        lifted, 1 if b is not None and len(values) == 1 else width
+                    )
+                if self._criterion is None:
+                    load = checked_sum(solver, [load, lifted], rows[part].tolist())
+                    solution = self._accuracy.solve(solver, load, values)
+                else:
+                    load = total(backend, [load, lifted])
+                    solution = solver.solve(load, self._criterion, transposed=self._transposed)
+                solutions.extend([operators.summary(solution)] * len(rows[part]))
+                return operators.converged(solution, rows[part].tolist()).x
 
-        self._for_each_row(k, solve)
-        counted = (
-            f"{method} ({count} of {len(k)} rows)" for method, count in sorted(methods.items())
+            u[torch.from_numpy(rows).to(u.device)] = by_blocks(backend, block, (len(rows), size))
+
+        if len(u):
+            self._solvers.for_each(flat(k), use)
+        self.method, self.steps = operators.described(solutions)
+        operators.warn_of_caveats(solutions)
+        return u.reshape(*shape, size)
+
+    def needs(self, inputs: Sequence[Any], output: Tensor) -> Sequence[Tensor | None]:
+        return inputs[0], output, inputs[2]
+
+    def tangent(self, saved: Sequence[Any], dk: Any, db: Any, dv: Any) -> Tensor:
+        k, u, v = saved
+        if dk is not None:
+            residual = Residual(self._entries)
+            if self._transposed:
+                change = residual(k, u, None, dk)[..., : u.shape[-1]]
+            else:
+                change = residual(k, None, self._joined(u, v), dk)
+            db = -change if db is None else db - change
+        return self._like(self._accuracy.derivative, self._transposed)(k, db, dv)
+
+    def gradients(
+        self, saved: Sequence[Any], y: Tensor, shapes: Sequence[torch.Size | None]
+    ) -> list[Tensor | None]:
+        (k, u, v), accuracy, in_k, in_v = saved, self._accuracy, None, None
+        criterion = accuracy.adjoint(y, u, v) if self._criterion is None else accuracy.derivative
+        adjoint = self._like(criterion, not self._transposed)(k, y, None)
+        if shapes[0] is not None:
+            left, right = (u, adjoint) if self._transposed else (adjoint, u)
+            in_k = -Residual(self._entries, shapes[0])(k, left, self._joined(right, v), None)
+        if shapes[2] is not None:
+            in_v = -Residual(self._entries)(k, adjoint, None)[..., u.shape[-1] :]
+        return [in_k, adjoint, in_v]
+
+    def _like(self, criterion: Criterion, transposed: bool) -> "Solve":
+        return Solve(self._solvers, self._accuracy, criterion, transposed)
+
+    def _joined(self, u: Tensor, v: Tensor | None) -> Tensor:
+        shape = *u.shape[:-1], self._entries.boundary.size
+        return torch.cat([u, u.new_zeros(shape) if v is None else v.expand(shape)], -1)
+
+
+def load_of_sources(loads: Loads, f: Tensor) -> Tensor:
+    """M f + rest in float64, differentiably."""
+
+    def of_rows(rows: Tensor, rest: Block | None = None) -> Tensor:
+        def block(part: slice, width: int) -> Block:
+            b = loads.of_sources(rows[part].double(), width)
+            return b if rest is None else loads.backend.axpy(b, 1.0, rest)
+
+        return by_blocks(loads.backend, block, (len(rows), loads.size))
+
+    return Linear(
+        of_rows,
+        lambda y, _: operators.to_data(loads, y, [True, False]),
+        lambda rows: of_rows(rows, loads.rest_column),
+    )(f)
+
+
+def _check_coefficients(k: Tensor) -> None:
+    if k.numel() == 0:
+        return
+    low, high = (on_host(each) for each in torch.aminmax(k, dim=1))
+    for row in np.flatnonzero(~((low > 0) & (high < np.inf))):
+        raise ValueError(
+            f"row {row} of coefficients has the value {high[row] if low[row] > 0 else low[row]:g}: "
+            "k must be positive and finite"
         )
-        self.method = "; ".join(methods if len(methods) == 1 else counted)
-        self.steps = float(np.mean(steps))
-        return u
-
-    def backward(
-        self, loads: Loads, tolerance: float | None, saved: tuple[Tensor, ...], y: Tensor
-    ) -> list[Tensor]:
-        """The gradients in k, the sources and the boundary values, given y = ∂J/∂u."""
-        backend, (k, values, u), matrix = self.backend, saved, self._matrix
-        gradients = [u.new_empty(len(k), size) for size in (k.shape[1], *loads.sizes[:2])]
-
-        def solve(row: int, solver: Solver, lifting: Block) -> None:
-            load = backend.from_rows(y[row : row + 1].double(), 1)
-            solution = solver.solve(load, tolerance or _ENERGY_FOR_GRADIENT, transposed=True)
-            adjoint = converged(solution, row)
-            in_matrix = -matrix.of_rows(adjoint) * matrix.of_columns(self._plain(u[row]))
-            at_rows = self._boundary.of_rows(adjoint)
-            in_boundary = at_rows * self._boundary.of_columns(self._plain(values[row]))
-            entries = torch.cat([torch.as_tensor(in_matrix), torch.as_tensor(in_boundary)])
-            parts = [self._pull_back(k[row], self._plain(entries[:, 0]))]
-            parts.append(loads.to_sources(adjoint) if loads.sizes[0] else parts[0][:0])
-            parts.append(self._boundary.to_columns(lifting * at_rows))
-            for gradient, part in zip(gradients, parts, strict=True):
-                gradient[row] = torch.as_tensor(part)[:, 0]
-
-        self._for_each_row(k, solve)
-        return gradients
-
-    def _for_each_row(self, k: Tensor, solve: Any) -> None:
-        backend, count, first_factor = self.backend, self._pattern.matrix.nnz, self._factors[0]
-        rest = partial(_entries, self._factors[1:], *self._constant)
-        for first in range(0, len(k), LANES):
-            rows, siblings = k[first : first + LANES].detach().double(), None
-            if self._terms is None:
-                # Rows in a block share the reading of the largest factor.
-                def product(part: slice, lanes: int, rows: Tensor = rows) -> Block:
-                    return first_factor.apply(backend.from_rows(rows[part], lanes, plain=True))
-
-                rows = by_blocks(backend, product, rows, self._first_size, plain=True)
-
-                if backend.on_host and len(rows) >= _FEWEST_SIBLINGS:
-                    siblings = Siblings(partial(_together, backend, rest, rows))
-
-            def run(
-                row: int,
-                rows: Tensor = rows,
-                first: int = first,
-                siblings: Siblings | None = siblings,
-            ) -> None:
-                entries = self._plain(rows[row])
-                if self._terms is not None:
-                    entries = first_factor.apply(self._plain(self._terms(self._gathered(entries))))
-                entries = rest(entries)
-                sibling = None if siblings is None else (siblings, row)
-                A = self._hierarchy.space.operator(entries[:count, 0], sibling)
-                solver = self._hierarchy.solver(A)
-                solver.once = True
-                with suppress(IndexError):
-                    solver.succeed(self._finished.pop())
-                solve(first + row, solver, entries[count:])
-                self._finished.append(solver)
-
-            in_parallel(run, range(len(rows)), backend.on_host and backend.comm.size == 1)
-
-    def _pull_back(self, k: Tensor, gradient: Block) -> Block:
-        """From the gradient in the entries to that in k."""
-        for factor in reversed(self._factors):
-            gradient = factor.apply_transposed(gradient)
-        if self._terms is None:
-            return gradient
-        assert self._inputs is not None
-        with torch.enable_grad():
-            inputs = self._gathered(self._plain(k)).requires_grad_()
-            (found,) = torch.autograd.grad(
-                self._terms(inputs), inputs, torch.as_tensor(gradient)[:, 0]
-            )
-        return self._inputs.apply_transposed(self._plain(found))
-
-    def _gathered(self, k: Block) -> Tensor:
-        assert self._inputs is not None
-        return torch.as_tensor(self._inputs.apply(k))[:, 0]
-
-    def _plain(self, row: Tensor) -> Block:
-        return self.backend.from_rows(row[None].double(), 1, plain=True)
-
-    @cached_property
-    def _matrix(self) -> "_Entries":
-        return _Entries(self.backend, self._pattern)
-
-    def _solve(self, solver: Solver, b: Block, tolerance: float | None, gradient: bool) -> Solution:
-        if tolerance is not None:
-            return solver.solve(b, tolerance)
-        energy = _ENERGY_FOR_GRADIENT if gradient else _ENERGY
-        return solver.solve_in_l2(b, _L2, self._weights, energy)
 
 
-def _entries(factors: list[Map], where: Tensor, constant: Block, x: Block) -> Block:
-    """The factors, applied in turn to x, plus a `constant` in the rows `where`."""
-    for factor in factors:
-        x = factor.apply(x)
-    x[where if isinstance(x, Tensor) else where.numpy()] += constant
-    return x
-
-
-def _together(backend: Backend, entries: Callable[[Block], Block], rows: Tensor) -> Block:
-    narrow = backend.empty_rows(len(rows), rows.shape[1], torch.float32).copy_(rows)
-    return entries(backend.from_rows(narrow, LANES, plain=True))
-
-
-class _Entries:
-    """Goes between vectors and the entries of a sparse pattern, whose values change."""
-
-    def __init__(self, backend: Backend, pattern: LocalRows) -> None:
-        columns = selection(pattern.comm, pattern.global_rows().indices, pattern.size)
-        self._columns: Map = backend.map(columns, plain=True)
-        self._rows: Map = backend.map(pattern.summing_rows())
-
-    def of_rows(self, y: Block) -> Block:
-        return self._rows.apply_transposed(y)
-
-    def of_columns(self, x: Block) -> Block:
-        return self._columns.apply(x)
-
-    def to_columns(self, entries: Block) -> Block:
-        return self._columns.apply_transposed(entries)
-
-    def times(self, entries: Block, x: Block) -> Block:
-        return self._rows.apply(entries * self.of_columns(x))
-
-
-class _Solve(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        context: Any, solver: CoefficientSolver, loads: Loads, tolerance: float | None,
-        k: Tensor, sources: Tensor, values: Tensor,
-    ) -> Tensor:  # fmt: skip
-        u = solver.forward(loads, tolerance, k, sources, values)
-        context.setting = solver, loads, tolerance
-        context.save_for_backward(k, values, u)
-        return u
-
-    @staticmethod
-    @once_differentiable
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        solver, loads, tolerance = context.setting
-        return None, None, None, *solver.backward(loads, tolerance, context.saved_tensors, gradient)
+def _fingerprints(k: Tensor) -> list[int]:
+    """A 64-bit hash of each row's values, which is computed where the rows are."""
+    if k.device.type == "cpu":
+        words = np.ascontiguousarray(k.numpy()).view(f"u{k.dtype.itemsize}")
+        return [fingerprint(row) for row in words]
+    # As `fingerprint`, with SplitMix64's constants as signed numbers.
+    places = torch.arange(k.shape[1], device=k.device) * (0x9E3779B97F4A7C15 - 2**64)
+    sums = []
+    for row in k:
+        x = row.double().contiguous().view(torch.int64) + places
+        x = (x ^ (x >> 30)) * (0xBF58476D1CE4E5B9 - 2**64)
+        sums.append((x ^ (x >> 31)).sum())
+    return on_host(torch.stack(sums)).tolist()

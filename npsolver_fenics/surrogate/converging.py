@@ -1,78 +1,68 @@
-"""Solves for the problem's own data that stop on the residual, not on the energy of the error."""
-
-from functools import partial
+"""Criteria on the residual, for solves with the problem's own data."""
 
 import numpy as np
 
 from npsolver_fenics.errors import ConvergenceError
 from npsolver_fenics.multilevel.backend import Block
 from npsolver_fenics.multilevel.krylov import Iteration
-from npsolver_fenics.multilevel.solver import ROUNDING, Solution
-from npsolver_fenics.surrogate.placement import Placement
+from npsolver_fenics.multilevel.parameters import EPSILON, PREDICTION, ROUNDING
+from npsolver_fenics.multilevel.solver import Solution
+from npsolver_fenics.multilevel.stopping import AllOf, Criterion, ErrorBelow, ResidualBelow
+from npsolver_fenics.surrogate.placement import Loads
 
-_ROUNDS = 3
 
-
-def converge(host: Placement, b: Block, u: Block, rtol: float) -> tuple[Solution, float]:
-    """The solution from the guess u, and ‖b − A u‖/‖b‖. Collective.
+def converge(loads: Loads, u: Block, rtol: float) -> tuple[Solution, float]:
+    """The solution from the guess u, which is overwritten, and ‖b − A u‖/‖b‖. Collective.
 
     Rows that only state a Dirichlet value count in neither norm. If b is mostly the load of a
     constant level, only the rest is solved for, so that an offset does not loosen the tolerance.
+    A penalty would loosen it too, so the error of u must also be under `rtol`.
     """
-    system, backend, solver = host.system, host.backend, host.hierarchy.current()
-    space, A = solver.space, solver.A
-
-    def norm(values: Block) -> float:
-        return float(np.sqrt(backend.squares(space.free, values)[0]))
-
-    def is_under(most: float, state: Iteration) -> np.ndarray:
-        return np.array([norm(state.r) <= most])
-
-    full, level = norm(b), system.level(host.to_host(u), system.boundary_values)
-    ones = host.ones()
-    rest = space.balanced(A.residual(b, backend.scaled(ones, level)))
-    if norm(rest) < full:
-        b, u = rest, backend.axpy(u, -level, ones)
+    backend, solver, b = loads.backend, loads.solver, loads.whole(None, None, slice(1), 1)
+    A, norms, balanced = solver.A, solver.norms, solver.null_space.balanced
+    full, level = norms.size(b)[0], loads.levels_of(u, None)[0]
+    rest = balanced(A.residual(b, backend.scaled(norms.free, level)))
+    if norms.size(rest)[0] < full and not solver.null_space.singular:
+        b, u = rest, backend.axpy(u, -level, norms.free)
     else:
         level = 0.0
-    scale, solution = norm(b), Solution(u, 0, np.ones(1, bool), solver.method, b)
-    for done in range(_ROUNDS + 1):
-        size = norm(space.balanced(A.residual(b, solution.x)))
+    scale, steps = norms.size(b)[0], 0
+    also = [ErrorBelow(rtol, gradient=np.sqrt(rtol))]
+    for _ in range(PREDICTION.restarts):
         # Near a resonance u is huge and so is its rounding: that is no solution.
-        wanted = max(rtol * scale, min(ROUNDING * norm(A.diagonal * solution.x), 1e-4 * full))
-        if size <= wanted:
-            solution.x[space.constrained] = b[space.constrained]
-            return solution._replace(x=backend.axpy(solution.x, level, ones)), size / (full or 1.0)
-        if done == _ROUNDS or not solution.converged[0] or not np.isfinite(size):
+        rounding = ROUNDING.field * EPSILON * norms.size(A.diagonal * u)[0]
+        wanted = max(rtol * scale, min(rounding, PREDICTION.worst_residual * full))
+        solution = solver.solve(b, AllOf(ResidualBelow(PREDICTION.aim * wanted), *also), u)
+        u, steps, also = solution.x, steps + solution.steps, []
+        if (size := norms.size(balanced(A.residual(b, u)))[0]) <= wanted and solution.converged[0]:
+            found = solution._replace(x=backend.axpy(u, level, norms.free), steps=steps)
+            return found, float(size / (full or 1.0))
+        if not solution.converged[0]:
             break
-        found = solver.iterate(b, solution.x, partial(is_under, 0.9 * wanted))
-        solution = found._replace(steps=solution.steps + found.steps)
     raise ConvergenceError(
-        f"the solve did not converge: after {solution.steps} steps the relative residual is "
+        f"the solve did not converge: after {steps} steps the relative residual is "
         f"{size / (scale or 1.0):.2g}, against {rtol:g}; try problem.solve()"
     )
 
 
-def balance_cells(host: Placement, b: Block, solution: Solution, tolerance: float) -> Solution:
-    """Go on until Σ |b − A u| is under `tolerance` times all flows in and out. Collective.
+def outflows_within(loads: Loads, b: Block, tolerance: float) -> Criterion:
+    """The criterion that Σ |b − A u| is under `tolerance` times all flows in and out.
 
     That sum bounds the error of any outflow of finite volumes. The energy does not: a good
     conductor carries much flux on a small error.
     """
-    backend, solver = host.backend, host.hierarchy.current()
-    space, A, boundary = solver.space, solver.A, host.own_boundary_load()
+    solver, lifted = loads.solver, 0 if loads.own_boundary_load is None else loads.own_boundary_load
 
-    def total(values: Block) -> float:
-        return backend.dot(abs(values), space.free)[0]
+    def size(values: Block) -> float:
+        return loads.backend.weighted_sums(solver.norms.free, abs(values))[0]
 
-    sums = space.row_sums(A)
-    sources = 0.0 if boundary is None else total(b - boundary)
+    sources = size(b - lifted)
 
-    def finished(state: Iteration) -> np.ndarray:
-        leaving = sums * state.x - (0 if boundary is None else boundary)
-        flows = (total(b) if boundary is None else sources) + total(leaving)
-        rounding = ROUNDING * total(A.diagonal * state.x)
-        return np.array([total(state.r) <= max(0.9 * tolerance * flows, rounding)])
+    def criterion(iteration: Iteration) -> np.ndarray:
+        if iteration.x is None:
+            return iteration.size == 0
+        flows = sources + size(solver.norms.row_sums * iteration.x - lifted)
+        rounding = ROUNDING.field * EPSILON * size(solver.A.diagonal * iteration.x)
+        return np.array([size(iteration.r) <= max(PREDICTION.aim * tolerance * flows, rounding)])
 
-    found = solver.iterate(b, solution.x, finished)
-    return found._replace(steps=solution.steps + found.steps)
+    return criterion

@@ -10,16 +10,10 @@ from ufl.algorithms.analysis import extract_coefficients
 
 from npsolver_fenics.adapters import Problem
 from npsolver_fenics.adapters.discretisation import Discretisation
+from npsolver_fenics.errors import warn_of_accuracy
 from npsolver_fenics.fv import PoissonProblem
 from npsolver_fenics.linalg.rows import summed
-from npsolver_fenics.surrogate.screening import warn
-
-_SAMPLES, _FEWEST_SAMPLES = 256, 24
-# The share of an input's change that predictions leave unexplained; at best, float32's rounding.
-_EXACT, _CLOSE, _CLOSE_CALLS = 1e-6, 1e-2, 3
-# Two ratios that agree so well do not do so by chance.
-_SAME_RATIO = 1e-8
-_DEGREE = 8
+from npsolver_fenics.multilevel.parameters import EPSILON, FEEDBACK, ROUNDING
 
 
 class _Evidence(NamedTuple):
@@ -53,7 +47,7 @@ class FeedbackWatch:
         self._comm, self._warned, self._close = system.comm, False, 0
         space = system.u.function_space
         count = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
-        cells = np.random.default_rng(0).permutation(count)[:_SAMPLES]
+        cells = np.random.default_rng(0).choice(count, min(count, FEEDBACK.samples), replace=False)
         self._unknowns, functions = space.dofmap.list[cells], _functions_in_load(problem)
         # The user's arrays, and the places in each of the sampled cells' values.
         self._fields = [
@@ -64,6 +58,7 @@ class FeedbackWatch:
         if isinstance(problem, PoissonProblem):
             self._fields.append((problem.system.source, self._unknowns))
         self._flows = [function.x.array for function in functions if function.x.bs > 1]
+        # Four answers give a three-step scheme's terms, or two changes and the ones before them.
         self._past: deque[tuple[np.ndarray, list[np.ndarray]]] = deque(maxlen=4)
         self._inputs: list[np.ndarray] = []
         self._flow: np.ndarray | None = None
@@ -73,7 +68,7 @@ class FeedbackWatch:
         """Take in the problem's data, and warn if they seem to come from the last predictions."""
         if not self._warned and (self._fits() | self._follows_a_flow()):
             self._warned = True
-            warn(
+            warn_of_accuracy(
                 "predictions seem to be fed back into the load, as in a time loop, where their "
                 "errors can add up or grow. Pass tolerance=1e-5 to Surrogate, or use attach"
             )
@@ -89,22 +84,23 @@ class FeedbackWatch:
         sums = summed(self._comm, np.array([self._evidence(i) for i in range(len(inputs))]))
         *squares, tied_cells, cells = sums.T
         change, copied, alone, linear, pointwise = np.sqrt(squares)
-        tied = tied_cells > np.maximum(0.05 * cells, 8)
-        new = alone > 1e-5 * change
-        close = new & (pointwise < _CLOSE * change) & (pointwise < 0.03 * alone)
+        tied = tied_cells > np.maximum(FEEDBACK.tied_share * cells, FEEDBACK.fewest_tied)
+        new = alone > FEEDBACK.distinct * change
+        close = new & (pointwise < FEEDBACK.close * change) & (pointwise < FEEDBACK.better * alone)
         self._close = self._close + 1 if close.any() else 0
-        exact = ((change > 0) & (copied == 0)) | (new & (tied | (linear < _EXACT * alone)))
-        return bool(exact.any() or self._close == _CLOSE_CALLS)
+        exact = ((change > 0) & (copied == 0)) | (new & (tied | (linear < FEEDBACK.exact * alone)))
+        return bool(exact.any() or self._close == FEEDBACK.calls)
 
     def _follows_a_flow(self) -> bool:
         """Whether a vector field in the load moves a little at each call, as a velocity does."""
         if not self._flows:
             return False
-        now = np.concatenate([x[:: max(len(x) // _SAMPLES, 1) | 1] for x in self._flows])
+        # An odd stride reaches both components of a plane field.
+        now = np.concatenate([x[:: max(len(x) // FEEDBACK.samples, 1) | 1] for x in self._flows])
         last, self._flow = now if self._flow is None else self._flow, now
         change, size = summed(self._comm, np.array([(now - last) @ (now - last), now @ now]))
-        self._moved = self._moved + 1 if 0 < change < 0.25 * size else 0
-        return self._moved == _CLOSE_CALLS
+        self._moved = self._moved + 1 if 0 < change < FEEDBACK.flow_step**2 * size else 0
+        return self._moved == FEEDBACK.calls
 
     def _evidence(self, number: int) -> _Evidence:
         x = np.array([*(inputs[number] for _, inputs in self._past), self._inputs[number]])
@@ -120,7 +116,7 @@ class FeedbackWatch:
         # Switching a source off copies an answer of zero only by chance.
         change, copied = changes[-1], (x[-1] - u[-1]) / unit if u[-1].any() else changes[-1]
         found = _Evidence(change @ change, copied @ copied)
-        if len(change) < _FEWEST_SAMPLES:
+        if len(change) < FEEDBACK.fewest_samples:
             return found._replace(pointwise=0.0)
         own = [np.ones(len(change)), *x[-4:-1]]
         found = found._replace(alone=_misfit(change, own), linear=_misfit(change, [*own, *u[-3:]]))
@@ -149,9 +145,9 @@ def _misfit_to_function(changes: np.ndarray, u: np.ndarray) -> float:
     A sweep of smooth sources also fits the answers, but by another g at each call.
     """
     z = 2 * (u - u.min()) / (np.ptp(u) or 1.0) - 1
-    powers = np.diff(np.polynomial.chebyshev.chebvander(z[1:], _DEGREE)[..., 1:], axis=0)
+    powers = np.diff(np.polynomial.chebyshev.chebvander(z[1:], FEEDBACK.degree)[..., 1:], axis=0)
     earlier = np.diff(z[:-1], axis=0).ravel()
-    return _misfit(changes.ravel(), [earlier, *powers.reshape(-1, _DEGREE).T])
+    return _misfit(changes.ravel(), [earlier, *powers.reshape(-1, FEEDBACK.degree).T])
 
 
 def _tied_cells(changes: np.ndarray, steps: np.ndarray) -> int:
@@ -162,16 +158,16 @@ def _tied_cells(changes: np.ndarray, steps: np.ndarray) -> int:
         order = np.argsort(ratios)
         ranked, sizes = ratios[order], steps[1, used][order]
         # Cells that are alike, by symmetry or in a flat region, prove nothing.
-        unlike = np.abs(np.diff(sizes)) > 1e-3 * np.abs(sizes[1:])
-        in_space = unlike & (np.diff(ranked) < _SAME_RATIO * np.abs(ranked[1:]))
+        unlike = np.abs(np.diff(sizes)) > FEEDBACK.unlike * np.abs(sizes[1:])
+        in_space = unlike & (np.diff(ranked) < FEEDBACK.same_ratio * np.abs(ranked[1:]))
         # Nor does a step that only undoes the one before.
-        fresh = np.abs(np.abs(steps[1, used] / steps[0, used]) - 1) > 1e-5
-        in_time = fresh & (np.abs(ratios - earlier) < _SAME_RATIO * np.abs(ratios))
+        fresh = np.abs(np.abs(steps[1, used] / steps[0, used]) - 1) > FEEDBACK.distinct
+        in_time = fresh & (np.abs(ratios - earlier) < FEEDBACK.same_ratio * np.abs(ratios))
     return int(max(in_space.sum(), in_time.sum()))
 
 
 def _misfit(target: np.ndarray, vectors: list[np.ndarray]) -> float:
     columns = np.stack(vectors, axis=1)
-    columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
-    rest = target - columns @ np.linalg.lstsq(columns, target, 1e-13)[0]
+    columns /= np.maximum(np.abs(columns).max(axis=0), np.finfo(float).tiny)
+    rest = target - columns @ np.linalg.lstsq(columns, target, ROUNDING.row * EPSILON)[0]
     return float(rest @ rest)

@@ -1,158 +1,214 @@
-"""A problem on one back end: its matrices, uploaded once for each change, and its norms."""
+"""A problem on one back end: its solver, and its right-hand side as blocks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from npsolver_fenics.adapters.discretisation import UNIFORM, Discretisation
-from npsolver_fenics.basis.geometry import Geometry
-from npsolver_fenics.kernels.simd import LANES
+from npsolver_fenics.adapters.discretisation import Discretisation
+from npsolver_fenics.basis.algebraic import algebraic_basis
+from npsolver_fenics.basis.choice import BasisMaker
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, summed
-from npsolver_fenics.multilevel.backend import Backend, Block, Map, on_host
-from npsolver_fenics.multilevel.compiled import CompiledBackend
-from npsolver_fenics.multilevel.hierarchy import Hierarchy
-from npsolver_fenics.multilevel.prolongator import Prolongator
-from npsolver_fenics.multilevel.tensors import TensorBackend
+from npsolver_fenics.multilevel.backend import Backend, Block, Map, bits_of, on_host
+from npsolver_fenics.multilevel.basis import Basis
+from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING
+from npsolver_fenics.multilevel.solver import Solver
+from npsolver_fenics.setup import Setup
 
-_TOLERATED_IMBALANCE = 0.01
-
-
-def backend_for(pattern: LocalRows, geometry: Geometry, device: torch.device) -> Backend:
-    """torch on a device, if there is one rank; otherwise the compiled kernels. Collective."""
-    if device.type == "cpu" or pattern.comm.size > 1:
-        return CompiledBackend(pattern, geometry.points)
-    return TensorBackend(pattern, device)
+HOST = torch.device("cpu")
 
 
-class Placement:
-    """It lasts as long as the system's geometry. All calls are collective.
+class Memo:
+    """Keeps the latest result under each name."""
 
-    Attributes:
-        weights: The column of volumes that gives a lumped L2 norm.
-    """
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, tuple[tuple[Any, ...], Any]] = {}
 
-    def __init__(
-        self,
-        system: Discretisation,
-        device: torch.device,
-        basis: Callable[[], tuple[Prolongator, int]],
-    ) -> None:
-        self.system, self.backend = (
-            system,
-            backend_for(system.equations.rows, system.geometry, device),
-        )
-        self.device = torch.device("cpu") if self.backend.on_host else device
-        self.hierarchy = Hierarchy(self.backend, basis)
-        self.weights = self.backend.column(system.geometry.volumes)
-        self._volume = system.comm.allreduce(system.geometry.volumes.sum())
-        self._kept: dict[str, tuple[tuple[Any, ...], Any]] = {}
-
-    def kept[T](self, name: str, make: Callable[[], T], *inputs: Any) -> T:
+    def __call__[T](self, name: Hashable, make: Callable[[], T], *inputs: Any) -> T:
         """What `make` gives. It is called again only when one of the `inputs` is another object."""
         last = self._kept.get(name)
         if last is None or any(a is not b for a, b in zip(last[0], inputs, strict=True)):
             self._kept[name] = last = inputs, make()
         return last[1]
 
+
+class PlacedProblem:
+    """A problem on one device, for as long as its mesh and its constrained unknowns stay the same.
+
+    Each matrix and vector goes to the back end once for each change. All calls are collective.
+
+    Attributes:
+        solver, backend: For the matrix that was last followed.
+        kept: Holds what has been made. Nothing in it may refer to this object, since a reference
+            cycle would leave the user's problem to the garbage collector, which can hang under MPI.
+    """
+
+    def __init__(self, system: Discretisation, maker: BasisMaker, device: torch.device) -> None:
+        self.system, self.maker, self.device, self.kept = system, maker, device, Memo()
+        self.setup = Setup(maker, points=system.points, device=device)
+        self.follow()
+        self.backend, self.size = self.setup.backend, len(system.points)
+
+    def follow(self) -> None:
+        """Take in the system's present matrix."""
+        self.solver: Solver = self.setup.follow(self.system.equations)
+
+    def requested_basis(self) -> Basis:
+        """The basis that the user's model and modes give, even if the solver prefers another."""
+        maker, equations, basis = self.maker, self.solver.system, self.solver.basis
+        if maker.serves(equations):
+            return basis if basis and basis.name != "algebraic" else maker(equations)
+        return basis or algebraic_basis(equations.rows, None, None, maker.algebraic_modes)
+
     def map(self, name: str, matrix: LocalRows, plain: bool = False) -> Map:
         """The matrix on the back end."""
         return self.kept(name, lambda: self.backend.map(matrix, plain), matrix)
 
-    def row(self, name: str, values: np.ndarray) -> Tensor:
-        """(1, ·) the values on the device."""
-        return self.kept(name, lambda: torch.tensor(values[None]).to(self.device), values)
+    def tensor(self, name: str, values: np.ndarray) -> Tensor:
+        """The array on the device."""
+        return self.kept(name, lambda: torch.tensor(values).to(self.device), values)
 
     def column(self, name: str, values: np.ndarray) -> Block:
         """(n,) values as a block, for reading only."""
         return self.kept(name, lambda: self.backend.column(values), values)
 
-    def own_values(self) -> Tensor | None:
-        """(1, v) the problem's boundary values, or None if they are zero on every rank."""
-        values, comm = self.system.boundary_values, self.system.comm
-        nonzero = self.kept("any value", lambda: anywhere(comm, values.any()), values)
-        return self.row("values", values) if nonzero else None
+    @property
+    def volumes(self) -> Block:
+        """The column of weights that gives a lumped L2 norm."""
+        return self.column("volumes", self.system.volumes)
 
-    def boundary_load(self, values: Tensor, width: int) -> Block:
-        """B times each row of boundary values, in float64."""
-        boundary = self.map("boundary", self.system.boundary_operator())
-        return boundary.apply(self.backend.from_rows(values.double(), width, plain=True))
 
-    def own_boundary_load(self) -> Block | None:
-        """The load of the problem's boundary values, for reading only."""
-        system, values = self.system, self.own_values()
-        if values is None:
-            return None
-        inputs = values, system.boundary_operator()
-        return self.kept("boundary load", lambda: self.boundary_load(values, 1), *inputs)
+class Loads:
+    """b = M f + rest + B v for rows of sources f and boundary values v, as the problem is now.
 
-    def own_load(self) -> Block:
-        """b for the problem's own data."""
-        b, boundary = self.backend.column(self.system.load()), self.own_boundary_load()
-        self.require_balance(b, boundary)
-        return b if boundary is None else self.backend.axpy(b, 1.0, boundary)
+    Later changes to the problem leave it as it is, so a backward pass belongs to its forward pass.
+    All calls are collective.
 
-    def to_host(self, x: Block) -> np.ndarray:
-        """(n,) the first column."""
-        self.backend.to_rows(x, row := torch.empty(1, self.system.mass.size, dtype=torch.float64))
-        return row[0].numpy()
+    Attributes:
+        rest: What the problem adds to the load of the sources, as an (n,) array; or None.
+        boundary: B.
+        own_values: (1, v) the problem's boundary values, or None if they are all zero.
+        widths: The lengths of f and of v.
+    """
 
-    def norms(self, x: Block, level: np.ndarray | float = 0.0, lumped: bool = True) -> np.ndarray:
-        """The L2 norm of each column, less a level. Lumping overrates rough fields."""
-        backend = self.backend
-        if lumped:
-            return np.sqrt(backend.squares(self.weights[: len(x)], x, level=level))
-        y = backend.axpy(backend.scaled(x, 1.0), -level, self.ones())
-        return np.sqrt(
-            abs(backend.dot(y, self.map("mass", self.system.mass).apply(backend.plain(y))))
-        )
-
-    def ones(self) -> Block:
-        """A column of ones, for reading only."""
-        return self.kept("ones", lambda: self.backend.column(np.ones(self.system.mass.size)))
-
-    def scales(
-        self,
-        u: Block,
-        values: Tensor | None,
-        bits: int = 64,
-        lumped: bool = True,
-        share: float = 1.0,
-    ) -> np.ndarray:
-        """‖u − ū‖ for each column, given its boundary values; at least the rounding of `bits`.
-
-        With a `share` under 1, the norm is over that share of the rows only.
-        """
-        dirichlet, level = self.system.dirichlet, np.zeros(u.shape[1])
-        if not dirichlet.anywhere:
-            level = self.hierarchy.space.sums(u, self.weights).sum(axis=0) / self._volume
-        elif values is not None:
-            shares = np.zeros(values.shape[1])
-            shares[dirichlet.slots] = dirichlet.shares
-            row = self.kept("shares", lambda: torch.tensor(shares).to(self.device), dirichlet)
-            means = summed(self.system.comm, on_host(values.detach().double() @ row).copy())
-            level[:] = means[-1]
-            level[: len(means)] = means
-        rounding = UNIFORM[bits] * np.abs(level) * np.sqrt(self._volume)
-        part = u if share == 1 else u[: int(share * len(u)) // LANES * LANES]
-        return np.maximum(self.norms(part, level, lumped), rounding)
-
-    def require_balance(
-        self, load: Block, other: Block | None, first_row: int | None = None
-    ) -> None:
-        """Refuse loads whose sum with `other` on a singular piece is over 1% of their size."""
-        space = self.hierarchy.space
-        if not space.singular:
-            return
-        parts = [load] if other is None else [load, other]
-        net = sum(space.sums(part) for part in parts) * space.equations.singular[:, None]
-        gross = sum(space.sums(abs(part)) for part in parts)
-        for piece, column in np.argwhere(np.abs(net) > _TOLERATED_IMBALANCE * gross):
-            place = "the domain" if len(net) == 1 else f"piece {piece} of the domain"
-            raise ValueError(
-                f"there is no steady solution: {place} has no Dirichlet or Robin boundary and no "
-                f"reaction, but a net source of {net[piece, column]:.6g}"
-                + ("" if first_row is None else f" in row {first_row + column} of the batch")
+    def __init__(self, placed: PlacedProblem, has_sources: bool) -> None:
+        """For a call without sources, the whole of the problem's load is `rest`."""
+        system, kept = placed.system, placed.kept
+        self.placed, self.solver, self.backend = placed, placed.solver, placed.backend
+        self.size, self._dirichlet, values = placed.size, system.dirichlet, system.boundary_values
+        matrix, self.rest = system.source_operator() if has_sources else (None, system.load())
+        self.source_map = matrix and placed.map("source", matrix)
+        self.widths = matrix.size if matrix else 0, len(values)
+        self.rest_column = None
+        if self.rest is not None:
+            self.rest_column = placed.column(f"rest, {has_sources}", self.rest)
+        self.boundary = placed.map("boundary", system.boundary_operator())
+        self.own_values, self.own_boundary_load, self._own_level = None, None, 0.0
+        if kept("any value", lambda: anywhere(system.comm, values.any()), values):
+            self.own_values = own = placed.tensor("values", values)[None]
+            self.own_boundary_load = kept(
+                "boundary load", lambda: self.of_values(own, 1), values, self.boundary
             )
+            if system.dirichlet.anywhere:
+                self._own_level = kept("level", lambda: system.dirichlet.mean(values), values)
+
+    def of_sources(self, f: Tensor, width: int) -> Block:
+        """M f on the free rows, in the type of f."""
+        assert self.source_map is not None
+        b = self.source_map.apply(self.backend.from_rows(f, width, plain=True))
+        b[self.solver.norms.constrained] = 0
+        return b
+
+    def to_sources(self, b: Block) -> Block:
+        """A plain block: the transpose of `of_sources`, applied to b, which is overwritten."""
+        assert self.source_map is not None
+        b[self.solver.norms.constrained] = 0
+        return self.source_map.apply_transposed(b)
+
+    def of_values(self, v: Tensor, width: int) -> Block:
+        """B v."""
+        return self.boundary.apply(self.backend.from_rows(v.double(), width, plain=True))
+
+    def whole(self, f: Tensor | None, v: Tensor | None, part: slice, width: int) -> Block:
+        """b for a slice of the rows of f and v, of which None stands for the problem's own.
+
+        Raises:
+            ValueError: If there is no solution for it.
+        """
+        sources = None if f is None else self.of_sources(f[part].double(), width)
+        lifted = self.own_boundary_load if v is None else self.of_values(v[part], width)
+        rows = None if f is None and v is None else range(part.start, part.stop)
+        return checked_sum(self.solver, [sources, self.rest_column, lifted], rows)
+
+    def levels(self, v: Tensor | None, width: int) -> np.ndarray:
+        """The mean Dirichlet value in each column, for these rows of v or the problem's own."""
+        dirichlet, placed = self._dirichlet, self.placed
+        if v is None or not dirichlet.anywhere:
+            return np.full(width, self._own_level)
+        held = v.index_select(1, placed.tensor("slots", dirichlet.slots))
+        means = summed(self.backend.comm, on_host(held @ placed.tensor("shares", dirichlet.shares)))
+        return np.append(means, np.full(width - len(means), means[-1]))
+
+    def levels_of(self, u: Block, v: Tensor | None) -> np.ndarray:
+        """ū for each column of u: `levels`, or the mean of u if there is no Dirichlet boundary."""
+        if self._dirichlet.anywhere:
+            return self.levels(v, u.shape[1])
+        weights = self.placed.column("weights", self.solver.system.weights)
+        return self.backend.weighted_sums(weights, u) / self.placed.system.total_volume
+
+    def relative_errors(self, b: Block, u: Block, v: Tensor | None, norm: str = "l2") -> np.ndarray:
+        """The relative error of each column of u, which a few Krylov steps find."""
+        backend, system, norms, bits = (
+            self.backend,
+            self.placed.system,
+            self.solver.norms,
+            bits_of(u),
+        )
+        error = self.solver.error(b, u := backend.scaled(u, 1.0))
+        u = backend.axpy(u, 1.0, error)
+        if norm == "l2":
+            mass, levels = self.placed.map("mass", system.mass, True), self.levels_of(u, v)
+            return system.relative_errors(*map(backend.plain, (error, u)), levels, mass.apply, bits)
+        sizes = norms.variation(error)
+        least = (ROUNDING.row * EPSILON) ** 2 * norms.representable(u)
+        with np.errstate(all="ignore"):
+            ratios = np.sqrt(sizes / np.maximum(norms.variation(u), least))
+        return np.where(sizes == 0, 0.0, np.where(np.isnan(ratios), np.inf, ratios))
+
+
+def checked_sum(solver: Solver, parts: Sequence[Block | None], rows: Sequence[int] | None) -> Block:
+    """The sum of the parts of a load, whose columns are these `rows` of a batch. Collective.
+
+    Raises:
+        ValueError: If it is not finite, or has a net source on a piece that nothing holds.
+    """
+    backend, given = solver.backend, [part for part in parts if part is not None]
+    b = total(backend, given)
+    require_finite(np.isfinite(backend.weighted_sums(solver.norms.free, b)), rows)
+    if found := solver.null_space.imbalance(given):
+        piece, column, net = found
+        place = "the domain" if len(solver.system.singular) == 1 else f"piece {piece} of the domain"
+        raise ValueError(
+            f"there is no steady solution: {place} has no Dirichlet or Robin boundary and no "
+            f"reaction, but a net source of {net:.6g}"
+            + ("" if rows is None else f" in row {rows[column]} of the batch")
+        )
+    return b
+
+
+def total(backend: Backend, parts: Sequence[Block | None]) -> Block:
+    """The sum of blocks as a new one. Those of one column are added to every column."""
+    widest, *others = sorted((x for x in parts if x is not None), key=lambda x: -x.shape[1])
+    result = backend.scaled(widest, 1.0)
+    for other in others:
+        result = backend.axpy(result, 1.0, other)
+    return result
+
+
+def require_finite(finite: np.ndarray, rows: Sequence[int] | None) -> None:
+    """Raise unless each column is `finite`. They are these `rows` of a batch."""
+    if rows is not None and not finite.all():
+        row = rows[finite.argmin()]
+        raise ValueError(f"row {row} of sources or dirichlet has a value that is NaN or infinite")

@@ -14,7 +14,7 @@ from small_problems import DIRECT, error_of, of_coefficient, on_left, square
 import npsolver_fenics as nps
 from npsolver_fenics.multilevel import classical
 from npsolver_fenics.nn.galerkin import GalerkinModel
-from npsolver_fenics.surrogate import adaptive, relative_error
+from npsolver_fenics.surrogate import relative_error
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
 FAMILIES = {
@@ -113,7 +113,7 @@ def test_three_dimensions_with_robin_and_reaction(kind, degree):
 @pytest.mark.parametrize("held", [on_left, None])
 def test_gradcheck(degree, held):
     case = of_coefficient(degree, shaken(square(3), 0.03), tolerance=1e-12, problem={"held": held})
-    weights = case.fast._system.equations.integrals
+    weights = case.fast._system.equations.weights
     k, f = fields(case.x, "smooth", 2), torch.randn(len(weights), dtype=torch.float64)
     g = torch.randn(2, len(f), dtype=torch.float64)
 
