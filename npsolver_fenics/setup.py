@@ -130,7 +130,9 @@ class Setup:
             return self._by_trial(matrix, learns=not once and self.basis is None), True
 
         if (drift := matrix.A.contrast(known.A)) <= SELECTION.drift:
-            if (kept := self._two_level(matrix, M.basis)).definite and M.definite:
+            # Passes need the coarse solve in float64, and then share it with the cycle.
+            exact = not once and self._maker is not None and self._maker.renews
+            if (kept := self._two_level(matrix, M.basis, exact)).definite and M.definite:
                 # CG's steps grow with the root of the condition number, which k's own does not
                 # pass.
                 contraction = 1 - (1 - M.contraction) / drift**0.125
