@@ -221,7 +221,7 @@ def formula(dimension, inside=0.0, at_free=0.0, at_fixed=0.0, steepness=0.0):
 
 def general_cases(dimension, task, size, meshes=5, seed=0):
     """Operators at the default basis size, each with loads and extended Dirichlet values."""
-    from npsolver_fenics.surrogate.coarse_space import usual_modes
+    from npsolver_fenics.basis.learned import usual_modes
     from npsolver_fenics.training import paper_cases
     from npsolver_fenics.training.general.case import Case
     from npsolver_fenics.training.general.problems import random_problem

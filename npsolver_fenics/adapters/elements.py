@@ -144,7 +144,7 @@ class Elements:
 
     @property
     def _is_linear(self) -> bool:
-        """On straight simplices, linear functions have integrals in proportion to their squares'."""
+        """Whether the elements are P1 on straight cells, whose `volumes` are their integrals."""
         mesh = self._space.mesh.ufl_domain()
         return self._space.ufl_element().degree == 1 and mesh.is_piecewise_linear_simplex_domain()
 

@@ -10,6 +10,7 @@ from npsolver_fenics.bench.peers import Peer
 from npsolver_fenics.bench.settings import Operator
 from npsolver_fenics.fv import PoissonProblem
 from npsolver_fenics.fv.pieces import pin, sum_by_piece
+from npsolver_fenics.setup import Setup
 
 
 class Assembled:
@@ -27,7 +28,7 @@ class Assembled:
         pinned = [pin(each, T, equations.pieces, equations.singular) for each in (T, A)]
         self.operator = Operator(
             A, pinned[0], pinned[1], system.geometry.dimension, equations.symmetric,
-            equations.definite,
+            Setup().follow(equations).preconditioner.definite,
         )  # fmt: skip
         mass, rest = system.source_operator()
         self._mass = mass.petsc()
@@ -75,7 +76,7 @@ def without_means(system: Discretisation, values: np.ndarray) -> np.ndarray:
     equations = system.equations
     if not equations.singular.any():
         return values
-    weighted = np.column_stack([values * equations.integrals, equations.integrals])
+    weighted = np.column_stack([values * equations.weights, equations.weights])
     sums = sum_by_piece(system.comm, equations.pieces, len(equations.singular), weighted)
     return values - (equations.singular * sums[:, 0] / sums[:, 1])[equations.pieces]
 

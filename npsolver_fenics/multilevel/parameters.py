@@ -250,8 +250,8 @@ class Prediction:
         poor: An estimate over this warns. It is the promised 5%, less twice an estimate's own 3%.
         out_of_range: The same for a batch of a direct model. Such a model can be 5% off on its own
             task, and 5 times that shows data unlike the task's.
-        margin: Where the basis was not made for the matrix or follows its materials, a narrow source
-            has done this much worse than the probes, for the same indicator.
+        margin: Unless round bumps serve the matrix that they were checked on, the screen allows
+            for a narrow source that does this much worse than the probes.
         screened_share: The screen first takes a prediction's size from this share of the rows.
             That is a lower bound, about half of the size, and mostly enough.
         uniform_double, uniform_single: A field that varies by less than this share of its level is

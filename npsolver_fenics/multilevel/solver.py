@@ -117,6 +117,10 @@ class Solver:
         solution = self.solve(self.A.residual(b, u), EnergyCutBy(ITERATING.estimate))
         return self.backend.scaled(solution.x, np.where(solution.converged, 1.0, np.inf))
 
+    def factorised(self, reason: str) -> "Solver":
+        """The solver for the same matrix that uses its LU factors, for this `reason`."""
+        return Solver(self.backend, self.system, self.A, self.norms, self._factorisation(), reason)
+
     def _factorisation(self) -> Preconditioner:
         with self._lock:
             if self._direct is None:

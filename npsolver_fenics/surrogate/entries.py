@@ -46,7 +46,7 @@ class Entries:
         return self._finished(self._factors[0].apply(self._plain(terms)), not directions)[:, 0]
 
     def at_each(self, k: Tensor) -> list[Any]:
-        """For up to `LANES` rows, functions that give the entries and what the matrices can share."""
+        """For up to `LANES` rows, functions that give the entries and the matrix's siblings."""
         if not (self.is_affine and self.backend.on_host and len(k) >= DERIVATIVES.fewest_siblings):
             return [lambda row=row: (self.at(row), None) for row in k]
         # Rows in a block share the reading of the largest factor, and the Galerkin product.
@@ -185,7 +185,7 @@ def row_numbers(own: Sequence[int], shape: Sequence[int]) -> np.ndarray:
 
 
 def taken(x: Tensor, shape: Sequence[int], rows: np.ndarray) -> Tensor:
-    """These rows of x, once that is broadcast to the leading `shape`; without a copy if possible."""
+    """These rows of x, broadcast to the leading `shape`; without a copy if possible."""
     numbers, x = row_numbers(x.shape[:-1], shape)[rows], flat(x)
     if (np.diff(numbers) == 1).all():
         return x[numbers[0] : numbers[-1] + 1]
@@ -203,7 +203,7 @@ def _finished(factors: list[Any], constant: list[Tensor], x: Block, bits: int) -
 
 
 class _Pattern:
-    """Products with a sparse matrix whose values are a `part` of all entries, on rows of vectors."""
+    """Products of rows with a sparse matrix whose values are a `part` of all entries."""
 
     def __init__(self, rows: LocalRows, first: int, device: torch.device) -> None:
         self._rows, self.size, self.part = rows, rows.size, slice(first, first + rows.matrix.nnz)

@@ -4,17 +4,21 @@ A self-check on a few probe problems chooses the number. It also finds how a che
 size of the last smoothing step, relates to the error, so that most predictions need no estimate.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from npsolver_fenics._support.threads import in_parallel
+from npsolver_fenics.basis.algebraic import algebraic_basis
 from npsolver_fenics.kernels.jit import group_sums
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.multilevel.backend import Block, Map, bits_of
+from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.one_pass import Passes, Response
-from npsolver_fenics.multilevel.parameters import PREDICTION
+from npsolver_fenics.multilevel.parameters import PREDICTION, SELECTION
+from npsolver_fenics.multilevel.solver import Solver
 from npsolver_fenics.surrogate.blockwise import by_blocks
 from npsolver_fenics.surrogate.operators import SolutionOperator, rows_and_bits, warn_if_poor
 from npsolver_fenics.surrogate.placement import Loads, Memo, require_finite, total
@@ -50,26 +54,28 @@ class PassOperator(SolutionOperator):
             earlier: The operator for the problem's last matrix.
             count: The number of passes, unless the self-check is to choose it.
         """
-        placed, self._kept = loads.placed, Memo()
-        self.basis = basis = placed.requested_basis() if keeps_basis else loads.solver.basis
-        self.passes = Passes(loads.solver, count or 1, placed.volumes, basis)
-        self._lift: list[Map] = []
-        if basis and placed.system.dirichlet.anywhere and not basis.sweeps:
-            facets, (summary, spread) = (
-                placed.kept("facets", placed.system.facet_operator),
-                basis.lift(),
-            )
-            self._lift = [
-                placed.map("facet values", facets, True),
-                placed.map("summary", summary, True),
-            ]
-            self._lift.append(placed.map("spread", spread))
+        solver, self._kept = loads.solver, Memo()
+        basis = loads.placed.requested_basis() if keeps_basis else solver.basis
         if earlier is not None and (basis is None or earlier.basis is not basis):
             earlier = None
-        self._check(loads, earlier, count is None and basis is loads.solver.basis)
-        count = self.passes.count
+        self._use(loads, solver, basis, count or 1)
+        probes = self._probes(loads, earlier)
+        if count is None and basis is solver.basis and _worst(probes) > self._good(loads, earlier):
+            probes = self._add_passes(loads, probes, earlier)
+            # Krylov steps remove a few slow errors that passes cannot, and so may hide them.
+            if _worst(probes) > PREDICTION.good and not keeps_basis:
+                for other in _alternatives(solver):
+                    self._use(loads, *other, 1)
+                    probes, earlier = self._add_passes(loads, self._probes(loads, None), None), None
+                    if _worst(probes) <= PREDICTION.good:
+                        break
+        self.error = _worst(probes)
+        self._calibrate(loads, probes, earlier)
+        count, basis = self.passes.count, self.basis
         self.method = "one pass" if count == 1 else f"{count} passes"
-        self.method += f" on the {basis.name} basis" if basis else f" of {loads.solver.method}"
+        self.method += (
+            f" on the {basis.name} basis" if basis else f" of {self.passes.solver.method}"
+        )
 
     def answer(self, loads: Loads, f: Tensor | None, v: Tensor | None) -> Tensor:
         count, bits = rows_and_bits(f, v)
@@ -185,41 +191,58 @@ class PassOperator(SolutionOperator):
                 break
         return guess
 
-    def _check(self, loads: Loads, earlier: "PassOperator | None", may_add_passes: bool) -> None:
-        """Choose the number of passes, and the most error for each unit of the indicator."""
-        smooth, wavy = loads.placed.kept("probes", lambda: _probe_loads(loads))
-        data = [wavy, None] if earlier else [smooth, wavy, None]
+    def _use(self, loads: Loads, solver: Solver, basis: Basis | None, count: int) -> None:
+        placed = loads.placed
+        self.basis, self.passes = basis, Passes(solver, count, placed.volumes, basis)
+        self._lift: list[Map] = []
+        if basis and not basis.sweeps and placed.system.dirichlet.anywhere:
+            factors = placed.kept("facets", placed.system.facet_operator), *basis.lift()
+            self._lift = [placed.map(f"lift {i}", x, plain=i < 2) for i, x in enumerate(factors)]
 
-        def measured() -> list[_Probe]:
-            return in_parallel(lambda b: self._probe(loads, b), data, loads.backend.comm.size == 1)
-
-        is_round = self.basis is not None and self.basis.sweeps == 0
+    def _good(self, loads: Loads, earlier: "PassOperator | None") -> float:
+        """The error of the probes up to which one pass serves."""
         is_3d = loads.placed.system.u.function_space.mesh.topology.dim == 3
-        allowed = PREDICTION.good_bumps_3d if is_round and is_3d else PREDICTION.good
-        if earlier and earlier.passes.count == 1:
-            allowed = max(allowed, PREDICTION.unchanged * earlier.error)
-        history = [probes := measured()]
-        while may_add_passes and _worst(probes) > allowed and len(history) < PREDICTION.most_passes:
-            self.passes, allowed = self.passes.with_count(len(history) + 1), PREDICTION.refined
-            history.append(probes := measured())
-            if _worst(probes) >= _worst(history[-2]) and len(history) > 2:
-                break
-        if may_add_passes:
-            probes = min(history, key=_worst)
-            self.passes = self.passes.with_count([p is probes for p in history].index(True) + 1)
-        self.error = _worst(probes)
+        is_round = self.basis is not None and not self.basis.sweeps
+        good = PREDICTION.good_bumps_3d if is_round and is_3d else PREDICTION.good
+        if earlier is None or earlier.passes.count > 1:
+            return good
+        return max(good, PREDICTION.unchanged * earlier.error)
 
-        # The ratio matters only for large errors, so it is taken from loads that make them: one
-        # that the basis cannot resolve, and one whose solution is the error of that.
+    def _probes(self, loads: Loads, earlier: "PassOperator | None") -> list[_Probe]:
+        """For the problem's own data, a wavy source and, on a new basis, a smooth one."""
+        smooth, wavy = loads.placed.kept("probes", lambda: _probe_loads(loads))
+        data = [None, wavy] if earlier else [None, wavy, smooth]
+        return in_parallel(lambda b: self._probe(loads, b), data, loads.backend.comm.size == 1)
+
+    def _add_passes(
+        self, loads: Loads, probes: list[_Probe], earlier: "PassOperator | None"
+    ) -> list[_Probe]:
+        """Add passes while the probes are off and a pass helps, and return the last probes."""
+        while _worst(probes) > PREDICTION.refined and self.passes.count < PREDICTION.most_passes:
+            fewer, self.passes = self.passes, self.passes.with_count(self.passes.count + 1)
+            if not _worst(more := self._probes(loads, earlier)) < SELECTION.usable * _worst(probes):
+                self.passes = fewer
+                break
+            probes = more
+        return probes
+
+    def _calibrate(
+        self, loads: Loads, probes: list[_Probe], earlier: "PassOperator | None"
+    ) -> None:
+        """Find the most error that goes with each unit of the indicator.
+
+        That matters only for large errors, so it is taken from loads that make them: one that the
+        basis cannot resolve, and one whose solution is the error for that.
+        """
         if earlier and earlier.passes.count == self.passes.count:
             self._measured_ratio = earlier._measured_ratio
         else:
-            missed = self._probe(loads, _unresolved_load(loads, self))
+            missed = self._probe(loads, _unresolved_load(loads, self.basis))
             failures = [missed, self._probe(loads, loads.solver.A.apply(missed.error))]
             failures += [probe for probe in probes if probe.relative > PREDICTION.good_bumps_3d]
             self._measured_ratio = max(probe.ratio for probe in failures)
-        is_usual = is_round and self.basis is loads.solver.basis and earlier is None
-        self._ratio = self._measured_ratio * (1 if is_usual else PREDICTION.margin)
+        is_usual = self.basis and self.basis is loads.solver.basis and not self.basis.sweeps
+        self._ratio = self._measured_ratio * (1 if is_usual and not earlier else PREDICTION.margin)
 
     def _probe(self, loads: Loads, b: Block | None) -> _Probe:
         """For a load with zero boundary values, or else for the problem's own data."""
@@ -247,6 +270,13 @@ def _worst(probes: list[_Probe]) -> float:
     return max(probe.relative for probe in probes)
 
 
+def _alternatives(solver: Solver) -> Iterator[tuple[Solver, Basis | None]]:
+    """What to take passes with if those on the solver's own basis fail: ever safer and dearer."""
+    if solver.basis and solver.basis.name != "algebraic":
+        yield solver, algebraic_basis(solver.system.rows)
+    yield solver.factorised("passes converge too slowly on this matrix"), None
+
+
 def _probe_loads(loads: Loads) -> list[Block]:
     """The loads of a source of about one wave across the domain, and of one of two or three."""
     system = loads.placed.system
@@ -260,12 +290,12 @@ def _probe_loads(loads: Loads) -> list[Block]:
     return [loads.backend.column(weights * source) for source in (smooth, wavy)]
 
 
-def _unresolved_load(loads: Loads, operator: PassOperator) -> Block:
+def _unresolved_load(loads: Loads, basis: Basis | None) -> Block:
     """That of noise, plus a random value on each aggregate less the mean of its neighbours'."""
     equations, rng = loads.solver.system, np.random.default_rng(loads.backend.comm.rank)
     source = rng.normal(size=loads.size)
-    if operator.basis is not None and loads.size:
-        labels = operator.basis.labels + 1
+    if basis is not None and loads.size:
+        labels = basis.labels + 1
         matrix, count = equations.rows.matrix, labels.max() + 1
         # One link of each row is enough to find most of an aggregate's neighbours.
         beyond = labels[np.minimum(matrix.indices[matrix.indptr[1:] - 1], loads.size - 1)]

@@ -254,7 +254,7 @@ class SettledReadings(Accuracy):
         return self._tightened(plainly(faintest, y, u, v))
 
     def _tightened(self, share: float) -> ErrorBelow:
-        """The criterion for a derivative that matters where its field is this `share` of its size."""
+        """The criterion for a field that matters where it is this `share` of its usual size."""
         usual = self._usual.tolerance
         return ErrorBelow(max(usual * min(share, 1.0), EPSILON), usual)
 

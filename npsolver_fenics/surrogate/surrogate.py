@@ -96,7 +96,7 @@ class Surrogate:
         return f"<Surrogate for {unknowns} unknowns: {self.modes} modes, {self.sweeps} sweeps>"
 
     def __deepcopy__(self, _: Any = None) -> Self:
-        """A copy of a model shares its surrogate, which has no parameters and serves one problem."""
+        """A copy of a model shares its surrogate, which has no parameters of its own."""
         return self
 
     __copy__ = __deepcopy__
@@ -121,7 +121,7 @@ class Surrogate:
 
     @property
     def method(self) -> str:
-        """What made the last answer: the learned, untrained or algebraic basis, or another solver."""
+        """What made the last answer: a learned, untrained or algebraic basis, or PETSc."""
         return self._method
 
     @property

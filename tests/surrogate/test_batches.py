@@ -70,7 +70,8 @@ def test_gradcheck(degree, make):
     case = make(degree, 3 if degree == 2 else 5)
     fast = nps.Surrogate(case.problem)
     inputs = (waves(case, 1).requires_grad_(), waves(case, 1, 1).requires_grad_())
-    assert torch.autograd.gradcheck(fast, inputs, atol=1e-7, rtol=1e-5)
+    # The map is linear, so a long step is exact and keeps rounding out of the differences.
+    assert torch.autograd.gradcheck(fast, inputs, eps=1e-2, atol=1e-7, rtol=1e-5)
     assert torch.autograd.gradgradcheck(lambda f: fast(f) ** 2, inputs[:1], fast_mode=True)
 
 

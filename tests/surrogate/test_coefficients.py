@@ -12,7 +12,6 @@ from dolfinx.fem.petsc import LinearProblem
 from small_problems import DIRECT, error_of, of_coefficient, on_left, square
 
 import npsolver_fenics as nps
-from npsolver_fenics.multilevel import classical
 from npsolver_fenics.nn.galerkin import GalerkinModel
 from npsolver_fenics.surrogate import relative_error
 
@@ -57,20 +56,11 @@ def test_each_row_is_within_half_a_percent(degree, family):
     case = of_coefficient(degree, shaken(square(24 if degree == 2 else 48), 0.003))
     K = fields(case.x, family, 6)
     U = case.fast(coefficients=K)
-    assert ("took over" in case.fast.method) == (family in ("two-phase", "rough"))
+    assert ("learned basis" if family == "smooth" else " basis") in case.fast.method
     assert (case.k.x.array == 1).all() and not case.problem.u.x.array.any()
     assert worst_error(case, K, U) < 0.005
     single = case.fast(torch.tensor(case.f.x.array).float(), coefficients=K.float())
     assert single.dtype == torch.float32 and worst_error(case, K, single) < 0.005
-
-
-@pytest.mark.parametrize("degree", [0, 1])
-@pytest.mark.parametrize("family", ["two-phase", "rough"])
-def test_a_petsc_without_hypre_hands_over_to_gamg(degree, family, monkeypatch):
-    monkeypatch.setattr(classical, "_has", lambda _: False)
-    case = of_coefficient(degree, shaken(square(48), 0.003))
-    U = case.fast(coefficients=(K := fields(case.x, family, 4)))
-    assert "GAMG" in case.fast.method and worst_error(case, K, U) < 0.005
 
 
 @pytest.mark.parametrize("cells", [(40, 40), (12, 12, 12)])
@@ -195,11 +185,10 @@ def test_bad_coefficients_are_refused_and_change_nothing():
 
 @pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
-def test_a_new_k_needs_no_network_pass_and_no_self_check(degree, tolerance, monkeypatch):
+def test_a_new_k_needs_no_network_pass(degree, tolerance, monkeypatch):
     case = of_coefficient(degree, square(48), tolerance=tolerance)
     case.fast.predict()
     monkeypatch.setattr(GalerkinModel, "infer", None)
-    monkeypatch.setattr(adaptive, "check", None)
     f = torch.tensor(case.f.x.array)
     for family in FAMILIES:
         case.k.x.array[:] = fields(case.x, family, 1)[0]

@@ -8,13 +8,13 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import torch
+from npsolver_fenics.basis.jumps import cut_at_jumps
 from small_problems import build, error_of, square
 from support import run_python
 
 import npsolver_fenics as nps
 from npsolver_fenics.adapters import discretise
 from npsolver_fenics.basis import network_input as inputs_module
-from npsolver_fenics.basis.jumps import cut_at_jumps
 from npsolver_fenics.basis.learned import learned_basis
 from npsolver_fenics.basis.network_input import network_input
 from npsolver_fenics.linalg.rows import LocalRows

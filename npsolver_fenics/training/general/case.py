@@ -54,7 +54,7 @@ class Case:
         described = network_input(geometry, rows, modes, contrast)
         aggregates, plain = described.partition.aggregates, described.partition.weights
         self._points, self._free, self._volumes = geometry.points, geometry.free, geometry.volumes
-        self._integrals, self._walls = equations.integrals * geometry.free, geometry.facets
+        self._integrals, self._walls = equations.weights * geometry.free, geometry.facets
         self._spacing, self._modes = float(np.median(aggregates.spacings)), len(aggregates)
         self._pieces = equations.pieces, equations.singular
         self.inputs, self._clearance = described.inputs, described.clearance
