@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from npsolver_fenics._support.files import written_whole
 from npsolver_fenics.nn.direct import DirectConfig, DirectModel
 from npsolver_fenics.nn.galerkin import ContrastConfig, ContrastModel, GalerkinConfig, GalerkinModel
+from npsolver_fenics.nn.materials import MaterialsConfig, MaterialsModel
 
 FORMAT = 1
 
@@ -23,6 +24,7 @@ _KINDS: dict[str, tuple[type[nn.Module], type]] = {
     DirectModel.kind: (DirectModel, DirectConfig),
     GalerkinModel.kind: (GalerkinModel, GalerkinConfig),
     ContrastModel.kind: (ContrastModel, ContrastConfig),
+    MaterialsModel.kind: (MaterialsModel, MaterialsConfig),
 }
 
 

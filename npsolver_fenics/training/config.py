@@ -66,7 +66,7 @@ class TrainingConfig:
     @property
     def general(self) -> bool:
         """Whether this trains general weights, and not a direct model for one task."""
-        return self.task.startswith("general")
+        return self.task.startswith(("general", "materials"))
 
     def settings(self) -> dict[str, Any]:
         """The keys that apply to the task, with their values."""
@@ -75,7 +75,9 @@ class TrainingConfig:
 
     def anchored(self, folder: Path) -> "TrainingConfig":
         """The same configuration, with its paths made absolute by counting from ``folder``."""
-        shipped = self.init in PRESETS and self.init.startswith(("general-", "direct-"))
+        shipped = self.init in PRESETS and self.init.startswith(
+            ("general-", "materials-", "direct-")
+        )
         init = str((folder / self.init).resolve()) if self.init and not shipped else self.init
         return replace(
             self, init=init, meshes=self.meshes and str((folder / self.meshes).resolve())
@@ -151,6 +153,8 @@ _WITH_POTENTIALS = replace(
 )
 
 PRESETS = {
+    "materials-2d": TrainingConfig("materials-2d", 5000, krylov_steps=60, geometries=400),
+    "materials-3d": TrainingConfig("materials-3d", 5000, krylov_steps=30, geometries=320),
     "general-2d": TrainingConfig("general-2d", 20_000, krylov_steps=30, geometries=1000),
     "general-3d": TrainingConfig("general-3d", 14_000, krylov_steps=30, geometries=500),
     "general-contrast-2d": TrainingConfig(

@@ -211,9 +211,12 @@ class Training:
 def _build_task(config: TrainingConfig, device: torch.device) -> Task:
     if config.general:
         from npsolver_fenics.training.general.contrast import ContrastTask
+        from npsolver_fenics.training.general.materials import MaterialsTask
         from npsolver_fenics.training.general.task import GeneralTask
 
         task, dimension = {
+            "materials-2d": (MaterialsTask, 2),
+            "materials-3d": (MaterialsTask, 3),
             "general-2d": (GeneralTask, 2),
             "general-3d": (GeneralTask, 3),
             "general-contrast-2d": (ContrastTask, 2),

@@ -22,7 +22,7 @@ def random_problem(
     One in eight is pure Neumann, and one in sixteen has a Robin condition in place of Dirichlet's.
     """
     mesh = shape.mesh
-    held = np.empty(0, np.int32) if rng.random() < 1 / 8 else _held_facets(rng, shape)
+    held = np.empty(0, np.int32) if rng.random() < 1 / 8 else held_facets(rng, shape)
     k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     k.x.array[:] = material(rng, k.function_space.tabulate_dof_coordinates(), mesh.topology.dim)
     if degree == 0:
@@ -61,7 +61,7 @@ def random_fields(rng: Random, points: np.ndarray, count: int, finest: float) ->
     return fields
 
 
-def _held_facets(rng: Random, shape: Shape) -> np.ndarray:
+def held_facets(rng: Random, shape: Shape) -> np.ndarray:
     """Whole sides, all beyond a plane, or random arcs and blotches."""
     facets, dimension = boundary_geometry(shape.mesh), shape.mesh.topology.dim
     kind = rng.random()

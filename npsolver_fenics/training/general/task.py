@@ -1,18 +1,15 @@
 """The task behind the general weights: any mesh of one dimension, without labels."""
 
-import warnings
 from pathlib import Path
-
-from mpi4py import MPI
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from npsolver_fenics.linalg import KStepSolver
-from npsolver_fenics.mesh import read_mesh
 from npsolver_fenics.nn.galerkin import GalerkinConfig, GalerkinModel
 from npsolver_fenics.training.general.case import Case, Level
+from npsolver_fenics.training.general.own_meshes import own_shapes
 from npsolver_fenics.training.general.problems import mild_material, random_problem
 from npsolver_fenics.training.general.shapes import (
     Random,
@@ -29,7 +26,7 @@ _UNKNOWNS_PER_MODE = {2: (12, 130), 3: (15, 80)}
 _SHARES = {2: (0.35, 0.15, 0.42, 0.08), 3: (0.55, 0.03, 0.34, 0.08)}
 _CELLS_PER_UNKNOWN = {2: (1, 2, 0.5), 3: (1, 4.5, 0.6)}
 # Training holds its basis dense.
-_MOST_MODES, _MOST_CELLS = 250, 100_000
+_MOST_MODES = 250
 
 
 class GeneralTask:
@@ -55,9 +52,7 @@ class GeneralTask:
     ) -> None:
         self._dimension, self._seed, self._device = dimension, seed, device
         self._krylov_steps, self._geometries = krylov_steps, geometries
-        shapes = [] if meshes is None else _read_folder(meshes, dimension)
-        self._aside = shapes[::5] if len(shapes) > 1 else []
-        self._shapes = [shape for shape in shapes if not any(shape is s for s in self._aside)]
+        self._shapes, self._aside = own_shapes(meshes, dimension)
         self._cases: dict[int, Case] = {}
 
     def build_model(self) -> nn.Module:
@@ -118,39 +113,3 @@ class GeneralTask:
             return case.distance(predictions, case.solutions(loads).to(predictions))
         with KStepSolver(case.A, steps) as solver:
             return case.distance(predictions, solver.targets(predictions, loads))
-
-
-def _read_folder(folder: Path, dimension: int) -> list[Shape]:
-    if not folder.is_dir():
-        raise FileNotFoundError(f"{folder} is not a folder of meshes")
-    shapes = []
-    for path in sorted(folder.iterdir()):
-        # A .geo is a script, which runs only if the user names it; an .h5 belongs to an .xdmf.
-        if (
-            path.name.startswith(".")
-            or path.suffix.lower() in (".geo", ".h5", ".opt")
-            or path.is_dir()
-        ):
-            continue
-        try:
-            data = read_mesh(path, MPI.COMM_SELF)
-        except ValueError as error:
-            warnings.warn(f"left out of training: {error}", stacklevel=2)
-            continue
-        topology = data.mesh.topology
-        cells = topology.index_map(topology.dim).size_global
-        if topology.dim != dimension:
-            raise ValueError(
-                f"{path} is a {topology.dim}D mesh, and these weights are for {dimension}D"
-            )
-        if not 50 <= cells <= _MOST_CELLS:
-            raise ValueError(
-                f"{path} has {cells} cells; train on meshes of 50 to {_MOST_CELLS}, best about "
-                "3,000: what the network learns carries over to finer ones"
-            )
-        outer = [group for group in data.facet_groups if not group.interior]
-        sides = [data.facets(group.name or group.tag or 0) for group in outer]
-        shapes.append(Shape(data.mesh, sides))
-    if not shapes:
-        raise ValueError(f"{folder} holds no mesh files")
-    return shapes

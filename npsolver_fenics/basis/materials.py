@@ -1,0 +1,160 @@
+"""The basis for several materials: the algebraic one, corrected on its own supports.
+
+Smoothed aggregates reproduce constants but not linear fields, so their Galerkin solution is about
+a tenth too small. Between materials a solution is linear not in the coordinates, but in harmonic
+coordinates (Owhadi and Zhang, 2007), which a few dozen smoothing steps give well enough. A formula
+changes each row as little as it can to reproduce those. The network then adds its own amounts of
+twenty further corrections. All of them keep the row's sum.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import sparse
+
+from npsolver_fenics.basis.algebraic import SmoothedAggregates
+from npsolver_fenics.kernels import corrections
+from npsolver_fenics.kernels.corrections import CANDIDATES, FEATURES
+from npsolver_fenics.kernels.jit import group_sums, unsigned
+from npsolver_fenics.linalg.rows import LocalRows, joined, summed
+from npsolver_fenics.multilevel.smoother import chebyshev_weights
+
+if TYPE_CHECKING:
+    from npsolver_fenics.nn.materials import MaterialsModel
+
+# Stored weights depend on these. The second and third charts each take so many more smoothing
+# steps for every sweep that the basis has had.
+_CHART_STEPS = (3, 4)
+# A row is at a wall if its weights miss a sum of 1 by about this much.
+_AT_WALL = 0.01
+# The network finds its tokens from so many rows, then takes the rows in pieces that fit the cache.
+_TOKEN_SAMPLE, _PIECE = 4000, 2048
+
+
+def corrected_weights(
+    smoothed: SmoothedAggregates,
+    rows: LocalRows,
+    points: np.ndarray,
+    dimension: int,
+    model: "MaterialsModel | None",
+) -> sparse.csr_array:
+    """This rank's rows of the basis, for the matrix `rows` and its (n, 3) points. Collective.
+
+    With no model they are those of the formula, which is what a network with zero output gives.
+    """
+    if model is not None and model.config.dimension != dimension:
+        raise ValueError(
+            f"these weights are for {model.config.dimension}D, and the mesh is {dimension}D"
+        )
+    correction = Correction(smoothed, rows, points)
+    if model is None:
+        return correction.formula
+    from npsolver_fenics._support.threads import in_parallel
+
+    comm, n, basis = rows.comm, len(points), correction.formula
+    correction.prepare()
+    sample = np.arange(0, n, max(comm.allreduce(n) // _TOKEN_SAMPLE, 1))
+    amounts = model.predictor(
+        correction.describe(sample)[1], correction.at_wall[sample], lambda x: summed(comm, x)
+    )
+
+    def correct(first: int) -> None:
+        last = min(first + _PIECE, n)
+        candidates, features = correction.describe(np.arange(first, last))
+        starts = unsigned(basis)[0][first : last + 1]
+        corrections.add_candidates(starts, candidates, amounts(features), basis.data)
+
+    in_parallel(correct, range(0, n, _PIECE))
+    return basis
+
+
+class Correction:
+    """The formula's basis for one matrix, and what a network may add to it.
+
+    Construction and `prepare` are collective.
+
+    Attributes:
+        formula: (n, modes) this rank's rows, on the pattern of the algebraic basis.
+        at_wall: (n,) the rows near a Dirichlet or Robin wall, or with much reaction.
+    """
+
+    def __init__(self, smoothed: SmoothedAggregates, rows: LocalRows, points: np.ndarray) -> None:
+        self._smoothed, self._rows, plain = smoothed, rows, smoothed.weights
+        self._lengths = np.diff(plain.indptr)
+        self._plain = *unsigned(plain), plain.data, int(self._lengths.max(initial=1))
+        sums = plain @ np.ones(plain.shape[1])
+        self.at_wall = np.abs(1 - sums) > _AT_WALL
+        self._levels = np.log(smoothed.sizes)
+        self._charts, self._squares = self._smoothed_charts(points, sums)
+        self._centres = np.stack([self._means(chart) for chart in self._charts])
+        values = corrections.fitted(*self._plain, self._charts[2], self._centres[2], self._squares)
+        self.formula = sparse.csr_array(
+            (values, plain.indices.copy(), plain.indptr.copy()), plain.shape
+        )
+
+    def prepare(self) -> None:
+        """Find what only `describe` needs."""
+        smoothed, matrix = self._smoothed, self._rows.matrix
+        known = self._rows.with_ghost_rows(self.formula)
+        self._relaxed = corrections.relaxations(
+            *unsigned(matrix), matrix.data, smoothed.sizes, known.shape[1],
+            *unsigned(known), known.data,
+        )  # fmt: skip
+        labels = smoothed.labels[smoothed.labels >= 0] - smoothed.first
+        counts = joined(self._rows.comm, np.bincount(labels, minlength=smoothed.count))
+        self._of_modes = np.c_[self._means(self._levels[:, None]), np.log(np.maximum(counts, 1))]
+        # These tell the discretisation: the links of a row, its diagonal's share, and the sweeps.
+        self._of_rows = np.c_[
+            self._levels,
+            self._squares,
+            np.log(np.maximum(np.diff(matrix.indptr), 1) / 10),
+            8 * matrix.diagonal() / smoothed.sizes - 3.5,
+            np.full(len(self._levels), np.log(min(smoothed.sweeps, 8) / 3)),
+        ]
+
+    def describe(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (entries, CANDIDATES) corrections and (rows, FEATURES) features of some rows."""
+        candidates = np.empty((self._lengths[chosen].sum(), CANDIDATES), np.float32)
+        features = np.empty((len(chosen), FEATURES), np.float32)
+        corrections.describe(
+            chosen, *self._plain, self._relaxed, self._charts, self._centres, self._of_rows,
+            self._of_modes, self._smoothed.labels, candidates, features,
+        )  # fmt: skip
+        return candidates, features
+
+    def _smoothed_charts(
+        self, points: np.ndarray, sums: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """(3, n, 4) positions and levels, ever smoother, and the (n,) mean squares of the links."""
+        smoothed, rows, n = self._smoothed, self._rows, len(points)
+        included, graph = smoothed.labels >= 0, unsigned(rows.matrix)
+        plain, charts = np.c_[points, self._levels], np.empty((3, n, 4))
+        # The first chart is S x / S 1, so that the modes, which vanish at a wall, can reproduce the
+        # distance from it. S 1 can pass through zero there, hence the damped division.
+        images = smoothed.smoothed(np.c_[plain, np.ones(n)] * included[:, None])
+        ones = images[:, 4:]
+        charts[0] = plain + (images[:, :4] - ones * plain) * (ones / (ones**2 + 0.003))
+        # Further steps bend it between materials, and leave it as it is near walls.
+        factors = included * np.exp(-np.abs(1 - sums) / _AT_WALL).round(6) / smoothed.sizes
+        links, squares = corrections.chart_links(
+            *graph, rows.matrix.data, factors, rows.with_ghosts(1.0 * included),
+            rows.with_ghosts(plain),
+        )  # fmt: skip
+        now = rows.with_ghosts(charts[0].copy())
+        other = now.copy()
+        for chart, steps in zip(charts[1:], _CHART_STEPS, strict=True):
+            for momentum, weight in chebyshev_weights(steps * smoothed.sweeps):
+                corrections.chart_step(*graph, links, momentum, weight, now, other)
+                now, other = other, now
+                if rows.halo is not None:
+                    rows.halo.fill(now)
+            chart[:] = now[:n]
+        return charts, squares
+
+    def _means(self, values: np.ndarray) -> np.ndarray:
+        """(modes, c) means of (n, c) values over all ranks' aggregates, weighted by row size."""
+        smoothed = self._smoothed
+        labels = np.where(smoothed.labels < 0, smoothed.count, smoothed.labels - smoothed.first)
+        weighted = smoothed.sizes[:, None] * np.c_[values, np.ones(len(values))]
+        sums = group_sums(labels, weighted, smoothed.count + 1)[:-1]
+        return joined(self._rows.comm, sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300))

@@ -1,0 +1,83 @@
+"""The network that corrects the algebraic basis, from features of the matrix's rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from npsolver_fenics.nn.transolver import BackboneConfig, BATransolver, Reduce
+
+# The features of a row, those of them that describe a wall, and the corrections to weigh.
+_ENDS = (64, 24, 20)
+
+
+@dataclass(frozen=True)
+class MaterialsConfig:
+    """The dimension of the meshes that a model is for, and its network."""
+
+    dimension: int
+    backbone: BackboneConfig
+
+    def __post_init__(self) -> None:
+        backbone = self.backbone
+        found = (backbone.interior_features, backbone.boundary_features, backbone.outputs)
+        if self.dimension not in (2, 3) or found != _ENDS:
+            raise ValueError(f"{self} does not describe a materials model")
+
+    @classmethod
+    def sized(cls, dimension: int, **sizes: int) -> Self:
+        """The configuration with the given `BackboneConfig` sizes."""
+        return cls(dimension, BackboneConfig(*_ENDS, **sizes))
+
+
+class MaterialsModel(nn.Module):
+    """A BA-Transolver that says how much of each candidate correction a row of the basis gets.
+
+    Its boundary stream is the rows near walls. No rotation or change of units alters its inputs.
+    """
+
+    kind = "materials"
+
+    def __init__(self, config: MaterialsConfig) -> None:
+        super().__init__()
+        self.config = config
+        self.backbone = BATransolver(config.backbone)
+        # The paper's 0.02 suits its width of 256; a narrow encoder would start out linear.
+        for layer in self.backbone.interior_encoder:
+            if isinstance(layer, nn.Linear):
+                nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
+        nn.init.normal_(self.backbone.head.weight, std=1e-3)
+
+    def forward(self, features: Tensor, at_wall: Tensor, reduce: Reduce | None = None) -> Tensor:
+        """(n, outputs) amounts for (n, inputs) features, of which `at_wall` picks the boundary."""
+        walls = features[at_wall, : self.config.backbone.boundary_features]
+        return self.backbone(features[None], walls[None], reduce=reduce)[0]
+
+    def predictor(
+        self, sample: np.ndarray, at_wall: np.ndarray, total: Callable[[np.ndarray], np.ndarray]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """`forward` as a function of any rows' features, from and to the host.
+
+        A slice token is a mean over rows, so a `sample` of them is enough to find it. `total` sums
+        an array over the processes. Only this call is collective, and not the function's.
+        """
+        weight, tokens = self.backbone.head.weight, []
+
+        def record(sums: Tensor) -> Tensor:
+            tokens.append(torch.from_numpy(total(sums.cpu().numpy())).to(sums))
+            return tokens[-1]
+
+        @torch.no_grad()
+        def run(features: np.ndarray, walls: np.ndarray, reduce: Reduce) -> np.ndarray:
+            chosen = torch.from_numpy(walls).to(weight.device)
+            return self(torch.from_numpy(features).to(weight), chosen, reduce).float().cpu().numpy()
+
+        def amounts(features: np.ndarray) -> np.ndarray:
+            replay = iter(tokens)
+            return run(features, np.empty(0, np.int64), lambda _: next(replay))
+
+        run(sample, at_wall, record)
+        return amounts
