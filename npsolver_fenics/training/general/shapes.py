@@ -45,7 +45,7 @@ def gmsh_shape(rng: Random, dimension: int, cells: int) -> Shape:
                 _mesh(gmsh, rng, dimension, cells)
             except Exception:  # gmsh raises this bare type when parts touch awkwardly.
                 continue
-            if 0.4 < len(gmsh.model.mesh.getElements(dimension)[1][0]) / cells < 2:
+            if 0.4 < sum(map(len, gmsh.model.mesh.getElements(dimension)[1])) / cells < 2:
                 data = read_mesh(gmsh.model, MPI.COMM_SELF)
                 return Shape(
                     data.mesh, [data.facets(group.tag or 0) for group in data.facet_groups]
