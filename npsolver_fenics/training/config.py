@@ -153,8 +153,12 @@ _WITH_POTENTIALS = replace(
 )
 
 PRESETS = {
-    "materials-2d": TrainingConfig("materials-2d", 5000, krylov_steps=60, geometries=400),
-    "materials-3d": TrainingConfig("materials-3d", 5000, krylov_steps=30, geometries=320),
+    "materials-2d": TrainingConfig(
+        "materials-2d", 6000, learning_rate=8e-3, krylov_steps=60, geometries=480
+    ),
+    "materials-3d": TrainingConfig(
+        "materials-3d", 7000, learning_rate=8e-3, krylov_steps=30, geometries=400
+    ),
     "general-2d": TrainingConfig("general-2d", 20_000, krylov_steps=30, geometries=1000),
     "general-3d": TrainingConfig("general-3d", 14_000, krylov_steps=30, geometries=500),
     "general-contrast-2d": TrainingConfig(

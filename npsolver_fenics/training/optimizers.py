@@ -15,8 +15,8 @@ _MOMENTUM = 0.95
 class Optimizer:
     """``adam``: the paper's Adam with one cycle. ``muon``: Muon and Adam with linear decay.
 
-    Muon takes the matrices of the backbone's blocks, and those of an enriched model's encoders,
-    whose many inputs are correlated. Adam takes all other parameters. The update is that of
+    Muon takes the matrices of the backbone's blocks, and those of encoders whose many inputs are
+    correlated. Adam takes all other parameters. The update is that of
     ``torch.optim.Muon`` with "match_rms_adamw". That class takes one matrix at a time, which costs
     a sixth of a small model's step; here matrices of one shape go together.
     """
@@ -24,8 +24,9 @@ class Optimizer:
     def __init__(self, model: nn.Module, config: TrainingConfig) -> None:
         self._config = config
         by_shape, others = defaultdict(list), []
+        correlated = config.enriched or config.task.startswith("materials")
         for name, parameter in model.named_parameters():
-            for_muon = "blocks." in name or (config.enriched and "encoder." in name)
+            for_muon = "blocks." in name or (correlated and "encoder." in name)
             if config.optimizer == "muon" and for_muon and parameter.ndim == 2:
                 by_shape["muon/{}x{}".format(*parameter.shape)].append(parameter)
             else:

@@ -73,7 +73,7 @@ def random_composite(rng: Random, points: np.ndarray, dimension: int, cell: floa
         return mild_material(rng, points, dimension)
     if kind < 0.55:
         # These waves have the spectrum of white noise under a Gaussian filter of this width.
-        width = cell * log_uniform(rng, 1.5 if dimension == 2 else 0.7, 12 / (dimension - 1) ** 1.5)
+        width = cell * log_uniform(rng, 1 / (dimension - 1), 12 / (dimension - 1) ** 1.5)
         waves = rng.normal(size=(3, _WAVES)) / (np.sqrt(2) * width)
         angles = (points @ waves + rng.uniform(0, 2 * np.pi, _WAVES)).astype(np.float32)
         z = np.sqrt(2 / _WAVES) * np.cos(angles).sum(axis=1, dtype=float)

@@ -64,7 +64,7 @@ class MaterialsTask:
         self._cases: dict[int, list[MaterialsCase]] = {}
 
     def build_model(self) -> nn.Module:
-        sizes = {"width": 32, "blocks": 1, "heads": 2, "slices": 4, "boundary_slices": 2}
+        sizes = {"width": 16, "blocks": 1, "heads": 2, "slices": 4, "boundary_slices": 2}
         return MaterialsModel(MaterialsConfig.sized(self._dimension, **sizes))
 
     def loss(self, model: nn.Module, rng: Random) -> Tensor:
@@ -79,8 +79,8 @@ class MaterialsTask:
             drawn = np.random.default_rng([self._seed, group])
             self._cases[group] = self.cases(drawn, self._shapes, _PARTS_PER_SHAPE)
         case, steps = self._cases[group][number], int(rng.integers(4, 7))
-        galerkin, (loads, starts) = case.galerkin(model), case.draw(rng, _SOURCES)
-        predictions = case.predict(galerkin, loads, starts, steps)
+        galerkin, loads = case.galerkin(model), case.draw(rng, _SOURCES)
+        predictions = case.predict(galerkin, loads, steps)
         with KStepSolver(case.A, self._krylov_steps) as solver:
             targets = solver.targets(predictions, torch.from_numpy(loads.T))
         distance = (case.distance(predictions, targets) + _CLOSE_ENOUGH).log().mean().exp()
@@ -95,9 +95,9 @@ class MaterialsTask:
         for number in range(8):
             rng = np.random.default_rng([self._seed, number, 1])
             for case in self.cases(rng, self._aside, 2):
-                loads, starts = case.draw(rng, _SOURCES)
+                loads = case.draw(rng, _SOURCES)
                 with torch.no_grad():
-                    predictions = case.predict(case.galerkin(model), loads, starts, 5)
+                    predictions = case.predict(case.galerkin(model), loads, 5)
                 errors.append(case.distance(predictions, case.solutions(loads)).mean().item())
         return {"error on meshes kept aside (%)": 100 * float(np.mean(errors))}
 

@@ -20,7 +20,7 @@ from npsolver_fenics.basis.materials import Correction
 from npsolver_fenics.kernels import corrections
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.linalg.rows import LocalRows
-from npsolver_fenics.multilevel.smoother import chebyshev_weights
+from npsolver_fenics.multilevel.smoother import Steps, chebyshev_weights, closing_weights
 from npsolver_fenics.training.general.composites import Part
 from npsolver_fenics.training.general.problems import random_fields
 from npsolver_fenics.training.general.shapes import Random
@@ -95,7 +95,7 @@ class MaterialsCase:
         self._sweeps, self._scaled = smoothed.sweeps, (self._matrix / self._sizes).tocsr()
         links = rows.entry_rows(), self._matrix.indices
         lengths = np.linalg.norm(self._points[links[0]] - self._points[links[1]], axis=1)
-        self._spacing = 3 * float(np.median(lengths))
+        self._spacing = 5 * float(np.median(lengths))
 
     def galerkin(self, basis: nn.Module | sparse.csr_array) -> Galerkin:
         """The coarse solve in a given basis, or in the one that a model makes."""
@@ -110,30 +110,30 @@ class MaterialsCase:
         )
         return Galerkin(self._matrix, self.formula, values)
 
-    def draw(self, rng: Random, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Random (n, count) loads and starts. The last may come from values at the walls."""
+    def draw(self, rng: Random, count: int) -> np.ndarray:
+        """Random (n, count) loads from sources. The last may come from values at the walls."""
         fields = random_fields(rng, self._points, count, self._spacing).T
         loads, volumes = self._volumes[:, None] * fields, self._volumes
-        starts = np.zeros_like(loads)
         leaks = self._matrix.sum(axis=1) * (volumes > 0)
         leaks *= leaks > 1e-5 * self._sizes[:, 0]
         if not leaks.any():
             loads -= np.outer(volumes / volumes.sum(), loads.sum(axis=0))
         elif rng.random() < 0.5:
-            (values,) = random_fields(rng, self._points, 1, 3 * self._spacing)
+            (values,) = random_fields(rng, self._points, 1, 2 * self._spacing)
             loads[:, -1] = leaks * (values - 0.9 * np.average(values, weights=leaks))
-            starts[:, -1:] = self._smoothed(starts[:, -1:], self._sweeps, loads[:, -1:])
-        return loads, starts
+        return loads
 
-    def predict(
-        self, galerkin: Galerkin, loads: np.ndarray, starts: np.ndarray, steps: int
-    ) -> Tensor:
-        """The (count, n) answers of one pass: the coarse solve, then smoothing steps."""
-        coarse = galerkin.differentiable(loads - self._matrix @ starts)
-        smoothed = self._smoothed(starts + coarse.detach().numpy(), steps, loads)
-        return _Stated.apply(
-            coarse, smoothed, lambda g: self._sizes * self._smoothed(g / self._sizes, steps)
-        ).T
+    def predict(self, galerkin: Galerkin, loads: np.ndarray, steps: int) -> Tensor:
+        """The (count, n) answers of one pass: smoothing, the coarse solve, and `steps` more."""
+        start = self._smoothed(np.zeros_like(loads), chebyshev_weights(self._sweeps), loads)
+        coarse = torch.from_numpy(start) + galerkin.differentiable(loads - self._matrix @ start)
+        closing = closing_weights(steps)
+        smoothed = _Stated.apply(
+            coarse,
+            self._smoothed(coarse.detach().numpy(), closing, loads),
+            lambda gradient: self._sizes * self._smoothed(gradient / self._sizes, closing),
+        )
+        return smoothed.T
 
     def contraction(self, galerkin: Galerkin, rng: Random, count: int, steps: int) -> Tensor:
         """(count,) factors by which the symmetric cycle shrinks the errors that it shrinks least.
@@ -141,11 +141,12 @@ class MaterialsCase:
         They come from power iteration on A e = 0, which needs no solution.
         """
         A, errors = self._matrix, rng.standard_normal((len(self._sizes), count))
-        errors = self._smoothed(errors / np.sqrt(self._sizes), steps)
+        smoothing = chebyshev_weights(steps)
+        errors = self._smoothed(errors / np.sqrt(self._sizes), smoothing)
         for _ in range(_POWER_STEPS):
-            before = self._smoothed(errors - galerkin(A @ errors), steps)
+            before = self._smoothed(errors - galerkin(A @ errors), smoothing)
             before /= np.abs(before).max(axis=0) + 1e-300
-            errors = self._smoothed(before, steps)
+            errors = self._smoothed(before, smoothing)
         # The cycle's Rayleigh quotient is the energy that its first half leaves.
         residuals = A @ errors
         left = torch.from_numpy(errors) - galerkin.differentiable(residuals)
@@ -162,8 +163,8 @@ class MaterialsCase:
         spreads = (targets - (targets @ weights)[:, None]).square() @ weights
         return ((predictions - targets).square() @ weights / (spreads + 1e-200) + 1e-12).sqrt()
 
-    def _smoothed(self, x: np.ndarray, steps: int, loads: np.ndarray | None = None) -> np.ndarray:
+    def _smoothed(self, x: np.ndarray, steps: Steps, loads: np.ndarray | None = None) -> np.ndarray:
         before, scaled = x, 0.0 if loads is None else loads / self._sizes
-        for momentum, weight in chebyshev_weights(steps):
+        for momentum, weight in steps:
             before, x = x, x + momentum * (x - before) + weight * (scaled - self._scaled @ x)
         return x
