@@ -1,9 +1,9 @@
-"""What seeing k saves: Krylov steps and one-pass error on meshes and fields kept out of training.
+"""What the network earns on several materials, on meshes and fields that training never saw.
 
     python benchmarks/contrast.py FOLDER
 
-FOLDER holds the files named in MESHES; docs/accuracy.md says where they come from. Each is solved
-with finite volumes and with P1, for a wavy source and u = 0 on the left third of the boundary.
+FOLDER holds the files named in CASES; docs/accuracy.md says where they come from. Each problem has
+a wavy source, and u = 0 on the left third of the boundary. The output is three Markdown tables.
 """
 
 import sys
@@ -17,14 +17,47 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from real_meshes import SOURCES, refined
+from scipy.sparse.linalg import spsolve
 
 import npsolver_fenics as nps
-from npsolver_fenics.bench.fields import FAMILIES, random_fields
+from npsolver_fenics.bench.fields import random_fields
 from npsolver_fenics.fv import boundary_geometry
+from npsolver_fenics.linalg.rows import owned_rows
+from npsolver_fenics.multilevel.smoother import chebyshev_weights, closing_weights
+from npsolver_fenics.nn import load_model
 from npsolver_fenics.surrogate import relative_error
 
-MESHES = ("gridap_pentagon_mesh.msh", "skfem_annulus.msh", "gridap_elasticFlag.msh")
-MODELS = ("untrained", "general-2d", "general-contrast-2d")
+# The file, the fewest cells, and the degree: 0 is finite volumes.
+CASES = [
+    ("gridap_pentagon_mesh.msh", 60_000, 1),
+    ("gridap_elasticFlag.msh", 60_000, 1),
+    ("skfem_annulus.msh", 20_000, 2),
+    ("gridap_pentagon_mesh.msh", 30_000, 0),
+    ("skfem_cuubat.msh", 90_000, 1),
+    ("mfem_nested_cubes.msh", 90_000, 1),
+    ("mfem_nested_cubes.msh", 20_000, 2),
+    ("skfem_cuubat.msh", 30_000, 0),
+]
+FIELDS = {
+    "One material": lambda x: np.ones(len(x)),
+    "Layers": lambda x: np.where((x[:, 1] + 0.3 * x[:, 0]) % 0.23 < 0.04, 390, 0.3),
+    "Inclusions": lambda x: np.where(np.linalg.norm(x % 0.25 - 0.125, axis=1) < 0.085, 1e6, 1),
+    "Two phases": lambda x: random_fields("two-phase", x, 1)[0],
+    "Rough": lambda x: random_fields("rough", x, 1)[0],
+}
+TABLES = {"error": "Error of one pass, %", "steps": "Steps to 1e-5", "set-up": "Set-up, µs/unknown"}
+
+
+def models(dimension):
+    local = load_model(f"materials-{dimension}d")
+    for block in local.backbone.blocks:
+        block.to_output.weight.data.zero_()
+    return {
+        "Algebraic": "algebraic",
+        "Untrained": "untrained",
+        "Trained": f"materials-{dimension}d",
+        "Without attention": local,
+    }
 
 
 def make_problem(k, degree):
@@ -38,81 +71,76 @@ def make_problem(k, degree):
     if degree == 0:
         return nps.PoissonProblem(mesh, f, bcs=[nps.Dirichlet(left, 0.0)], coefficient=k)
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    held = fem.locate_dofs_topological(space, mesh.topology.dim - 1, left)
     return LinearProblem(
         k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx,
         f * v * ufl.dx,
-        bcs=[fem.dirichletbc(0.0, fem.locate_dofs_topological(space, 1, left), space)],
+        bcs=[fem.dirichletbc(0.0, held, space)],
         petsc_options_prefix="contrast_",
-        petsc_options={"ksp_type": "preonly", "pc_type": "lu"},
+        petsc_options={
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+        },
     )
 
 
-def measure(problem, model, reference, other_k):
-    """One model's figures for one problem. `other_k` is k, new values and their solution."""
+def one_pass(problem, fast):
+    """One pass in the surrogate's basis. Its own predictions take as many passes as they need."""
+    A, b, basis = owned_rows(problem.A), problem.b.array_r, owned_rows(fast.basis)
+    sizes = abs(A).sum(axis=1)
+
+    def smoothed(u, steps):
+        before = u
+        for momentum, weight in steps:
+            before, u = u, u + momentum * (u - before) + weight * (b - A @ u) / sizes
+        return u
+
+    u = smoothed(0 * b, chebyshev_weights(fast.sweeps))
+    u += basis @ spsolve((basis.T @ (A @ basis)).tocsc(), basis.T @ (b - A @ u), "MMD_AT_PLUS_A")
+    return smoothed(u, closing_weights(5))
+
+
+def measure(problem, model, reference):
     started = time.process_time()
     fast = nps.Surrogate(problem, model, tolerance=1e-5)
-    built = time.process_time()
-    error = relative_error(problem, fast.predict().x.array, reference)
-    found = {"set-up": built - started, "solve": time.process_time() - built, "converged": error}
-    found |= {"steps": fast.steps, "learned": "took over" not in fast.method}
-
-    started = time.process_time()
-    once = nps.Surrogate(problem, model)
-    found |= {"checked set-up": time.process_time() - started, "swept": once.sweeps > 0}
-    found["error"] = relative_error(problem, once.predict().x.array, reference)
-
-    k, values, solution = other_k
-    kept, k.x.array[:] = k.x.array.copy(), values
-    found["later converged"] = relative_error(problem, fast.predict().x.array, solution)
-    found |= {"later steps": fast.steps, "later learned": "took over" not in fast.method}
-    k.x.array[:] = kept
-    return found
-
-
-def steps_of(runs, prefix=""):
-    """The mean steps on the learned basis, and how often multigrid took over."""
-    steps = [run[prefix + "steps"] for run in runs if run[prefix + "learned"]]
-    handed = f"multigrid in {len(runs) - len(steps)}" * (len(steps) < len(runs))
-    return "; ".join(filter(None, [steps and f"{np.mean(steps):.1f}", handed]))
+    seconds = time.process_time() - started
+    return {
+        "converged": relative_error(problem, fast.predict().x.array, reference),
+        "steps": fast.steps,
+        "method": fast.method,
+        "error": 100 * relative_error(problem, one_pass(problem, fast), reference),
+        "set-up": 1e6 * seconds / len(reference),
+    }
 
 
 def main(folder):
-    results, drawn = defaultdict(list), 0
-    for name in MESHES:
-        mesh = refined(folder / name, 20_000).mesh
-        k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    results = defaultdict(lambda: defaultdict(list))
+    for name, cells, degree in CASES:
+        mesh = refined(folder / name, cells).mesh
+        k, dimension = fem.Function(fem.functionspace(mesh, ("DG", 0))), mesh.topology.dim
         k.x.array[:] = 1
-        # The fields are periodic on the unit square, which gets the mesh's area.
-        size = np.sqrt(fem.assemble_scalar(fem.form(k * ufl.dx)))
-        points = k.function_space.tabulate_dof_coordinates()[:, :2] / size % 1
-        for degree in (0, 1):
-            problem = make_problem(k, degree)
-            print(f"{name}, degree {degree}: {len(problem.u.x.array):,} unknowns", file=sys.stderr)
-            drawn += 2
-            for field in FAMILIES:
-                other, values = random_fields(field, points, drawn)[-2:]
-                k.x.array[:] = other
-                later = k, other, problem.solve().x.array.copy()
-                k.x.array[:] = values
-                reference = problem.solve().x.array.copy()
-                for model in MODELS:
-                    results[field, model].append(measure(problem, model, reference, later))
+        # The fields repeat on the unit square or cube, which gets the mesh's area or volume.
+        size = fem.assemble_scalar(fem.form(k * ufl.dx)) ** (1 / dimension)
+        points = k.function_space.tabulate_dof_coordinates()[:, :dimension] / size % 1
+        problem, candidates = make_problem(k, degree), models(dimension)
+        for field, values in FIELDS.items():
+            k.x.array[:] = values(points)
+            reference = problem.solve().x.array.copy()
+            for label, model in candidates.items():
+                run = measure(problem, model, reference)
+                results[f"{dimension}D | {field}"][label].append(run)
+                print(name, degree, len(reference), field, label, run, file=sys.stderr)
 
-    header = ["k", "Weights", "Steps", "Set-up, s", "Solve, ms", "Steps for a new k"]
-    header += ["One pass: error, %", "Bases swept", "Set-up, s"]
-    print("|", " | ".join(header), "|\n|" + "---|" * len(header))
-    for (field, model), runs in results.items():
-        mean = {key: np.mean([run[key] for run in runs]) for key in runs[0]}
-        print(
-            f"| {field} | `{model}` | {steps_of(runs)} | {mean['set-up']:.2f} "
-            f"| {1e3 * mean['solve']:.0f} | {steps_of(runs, 'later ')} | {100 * mean['error']:.2f} "
-            f"| {sum(run['swept'] for run in runs)} | {mean['checked set-up']:.1f} |"
-        )
-    print("\nThe largest errors with tolerance=1e-5, for the first k and for the new one:")
-    for model in MODELS:
-        runs = [run for field in FAMILIES for run in results[field, model]]
-        worst = (max(run[key] for run in runs) for key in ("converged", "later converged"))
-        print(model, *(f"{error:.1e}" for error in worst))
+    for key, title in TABLES.items():
+        print(f"\n{title}\n\n| Mesh | k |", " | ".join(candidates), "|\n|---|---|" + "---:|" * 4)
+        average = np.median if key == "set-up" else np.mean
+        for row, columns in results.items():
+            means = (average([run[key] for run in runs]) for runs in columns.values())
+            print(f"| {row} |", " | ".join(f"{mean:.2f}" for mean in means), "|")
+    runs = [run for columns in results.values() for runs in columns.values() for run in runs]
+    print(f"\nThe largest error with tolerance=1e-5: {max(run['converged'] for run in runs):.1e}")
+    print("Methods:", *sorted({run["method"] for run in runs}), sep="\n  ")
 
 
 if __name__ == "__main__":
