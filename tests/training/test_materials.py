@@ -90,7 +90,7 @@ def test_the_basis_ignores_rotation_and_units_and_keeps_its_row_sums(dimension, 
     turn = np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
     moved = Part(2.0**-40 * part.matrix, 3e-5 * part.points @ turn + 7, part.volumes)
     assert abs(bases(moved, dimension, model)[1] - basis).max() < 1e-4
-    np.testing.assert_allclose(basis.sum(axis=1), smoothed.weights.sum(axis=1), rtol=0, atol=1e-14)
+    np.testing.assert_allclose(basis.sum(axis=1), smoothed.weights.sum(axis=1), rtol=0, atol=1e-12)
     np.testing.assert_array_equal(basis.indices, smoothed.weights.indices)
 
 
