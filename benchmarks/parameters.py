@@ -106,8 +106,8 @@ def run(job, mesh):
     sources, z = torch.tensor(f.x.array), gaussian_field(k, 0.05)
     if job == "drifting k":
         fast = nps.Surrogate(problem, coefficient=k, tolerance=1e-5)
-        fields = torch.tensor([ratio ** (z > 0) for ratio in (3.0, 7.0, 10.0, 14.0)] + [30**z])
-        return least_time(lambda: fast(coefficients=fields.clone())), np.nan
+        fields = torch.tensor(np.array([r ** (z > 0) for r in (3.0, 7.0, 10.0, 14.0)] + [30**z]))
+        return least_time(lambda: fast(coefficients=fields.mul_(1.01))), np.nan
     if job == "prediction":
         fast = nps.Surrogate(problem)
         return least_time(lambda: fast(sources)), fast.estimate_error()
