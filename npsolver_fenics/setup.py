@@ -9,7 +9,7 @@ from npsolver_fenics._support.threads import within_thread_count
 from npsolver_fenics.basis.algebraic import algebraic_basis
 from npsolver_fenics.basis.choice import BasisMaker
 from npsolver_fenics.linalg.rows import anywhere
-from npsolver_fenics.multilevel.backend import Backend, Operator, Sibling, on_host
+from npsolver_fenics.multilevel.backend import Backend, Operator, Sibling
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.compiled import CompiledBackend
 from npsolver_fenics.multilevel.norms import Norms
@@ -112,43 +112,37 @@ class Setup:
         return bool(floats or self.backend.dot(norms.free * (A.scale < 0), norms.free)[0])
 
     def _solver(self, matrix: _Matrix, once: bool = False) -> tuple[Solver, bool]:
-        """The solver, and whether anything has been made or measured for it."""
+        """The solver, and whether a basis has been made or a contraction measured for it."""
         known, system = self._reference, matrix.system
-        comparable = known is not None and not anywhere(
-            system.rows.comm,
-            system.obstacle is not None
-            or (known.system.symmetric and not system.symmetric)
-            or not np.array_equal(known.system.constrained, system.constrained),
-        )
-        if known is None or not comparable:
-            return self._by_trial(matrix, learns=not once), True
-        M, is_mass = known.preconditioner, matrix.norms.reaction_share >= SELECTION.nearly_mass
-        was_mass = known.norms.reaction_share >= SELECTION.nearly_mass
-        if not isinstance(M, TwoLevel) or (is_mass and not was_mass):
-            if isinstance(M, Smoothing) and is_mass and self._is_as_before(matrix, known):
-                return self._inferred(matrix, Smoothing(*matrix[1:]), M.contraction, known), False
-            return self._by_trial(matrix, learns=not once and self.basis is None), True
-
-        if (drift := matrix.A.contrast(known.A)) <= SELECTION.drift:
-            # Passes need the coarse solve in float64, and then share it with the cycle.
-            exact = not once and self._maker is not None and self._maker.renews
-            if (kept := self._two_level(matrix, M.basis, exact)).definite and M.definite:
-                # CG's steps grow with the root of the condition number, which k's own does not
-                # pass.
-                contraction = 1 - (1 - M.contraction) / drift**0.125
-                return self._inferred(matrix, kept, contraction, known), False
-            return self._by_trial(matrix, learns=False, kept=kept), True
         # The network pays only over many solves, and a matrix that has changed may change again.
-        learns = not once and self._maker is not None and self._maker.renews
-        if not learns and system.symmetric and M.definite and M.contraction <= SELECTION.good:
-            if (renewed := self._algebraic(matrix)).definite:
-                renewed.contraction = max(M.contraction, SELECTION.renewed)
-                reason = "k has changed too much for the earlier basis"
-                return Solver(self.backend, *matrix[:3], renewed, reason), True
-            return self._by_trial(matrix, learns=False, kept=renewed), True
+        for_passes = not once and self._maker is not None and self._maker.for_passes
+        learns = for_passes or (not once and self.basis is None)
+        if known is None or anywhere(system.rows.comm, not _comparable(known.system, system)):
+            return self._by_trial(matrix, learns), True
+        M = known.preconditioner
+        is_mass, was_mass = (
+            norms.reaction_share >= SELECTION.nearly_mass for norms in (matrix.norms, known.norms)
+        )
+        if isinstance(M, Smoothing) and is_mass and self._is_as_before(matrix, known):
+            return self._inferred(
+                matrix, Smoothing(*matrix[1:]), M.contraction, known.reason
+            ), False
+        if not isinstance(M, TwoLevel) or (is_mass and not was_mass):
+            return self._by_trial(matrix, learns), True
+
+        drift, kept = matrix.A.contrast(known.A), None
+        if drift <= (SELECTION.drift_for_passes if for_passes else SELECTION.drift):
+            # Passes need the coarse solve in float64, and then share it with the cycle.
+            kept = self._two_level(matrix, M.basis, exact=for_passes)
+            contraction, reason = 1 - (1 - M.contraction) / drift**SELECTION.harm, known.reason
+        elif not learns and system.symmetric and M.contraction <= SELECTION.good:
+            kept, contraction = self._algebraic(matrix), max(M.contraction, SELECTION.renewed)
+            reason = "k has changed too much for the earlier basis"
+        if kept is not None and kept.definite and M.definite:
+            return self._inferred(matrix, kept, contraction, reason), kept.basis is not M.basis
         if once:
-            matrix = self._judged(system.with_values(on_host(matrix.A.rows().matrix.data)))
-        return self._by_trial(matrix, learns), True
+            matrix = self._judged(system.with_values(matrix.A.rows().matrix.data))
+        return self._by_trial(matrix, learns and kept is None, kept), True
 
     def _is_as_before(self, matrix: _Matrix, known: Solver) -> bool:
         """Whether no row's size has changed by more than a third."""
@@ -156,10 +150,10 @@ class Setup:
         return not self.backend.dot(known.norms.free * changed, known.norms.free)[0]
 
     def _inferred(
-        self, matrix: _Matrix, M: Preconditioner, contraction: float, known: Solver
+        self, matrix: _Matrix, M: Preconditioner, contraction: float, reason: str
     ) -> Solver:
         M.contraction = contraction
-        return Solver(self.backend, *matrix[:3], M, known.reason)
+        return Solver(self.backend, *matrix[:3], M, reason)
 
     def _by_trial(self, matrix: _Matrix, learns: bool, kept: TwoLevel | None = None) -> Solver:
         """Make and measure what `choose` asks for, until it settles. `kept` is made already."""
@@ -194,7 +188,7 @@ class Setup:
             assert self._maker is not None
             with within_thread_count():
                 basis = self._maker(matrix.system)
-            return self._two_level(matrix, basis, self._maker.renews)
+            return self._two_level(matrix, basis, self._maker.for_passes)
         return FromPETSc(self.backend, *matrix, direct=kind == "direct")
 
     def _algebraic(self, matrix: _Matrix) -> TwoLevel:
@@ -208,6 +202,15 @@ class Setup:
         if null_space.singular:
             regular = self.backend.operator(system.null.pinned(A.rows()).matrix.data, A.symmetric)
         return TwoLevel(self.backend, A, regular, norms, null_space, basis, exact)
+
+
+def _comparable(known: LinearSystem, system: LinearSystem) -> bool:
+    """Whether what has been measured on one system can tell anything of the other."""
+    return (
+        system.obstacle is None
+        and (system.symmetric or not known.symmetric)
+        and np.array_equal(known.constrained, system.constrained)
+    )
 
 
 def _same_pattern(first: LinearSystem, second: LinearSystem) -> bool:

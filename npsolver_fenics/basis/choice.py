@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable
 from os import PathLike
-from pathlib import Path
 from typing import Any, Literal
 
 from mpi4py import MPI
@@ -12,6 +11,7 @@ import numpy as np
 
 from npsolver_fenics.basis.algebraic import basis_of, smoothed_aggregates
 from npsolver_fenics.basis.geometry import Geometry
+from npsolver_fenics.basis.materials import corrected_weights
 from npsolver_fenics.kernels.aggregation import steepest_rise
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.multilevel.basis import Basis
@@ -26,7 +26,7 @@ class BasisMaker:
     """Makes the learned basis for a system. See `basis_maker`. All calls are collective.
 
     Attributes:
-        renews: Whether a matrix that has changed much gets a learned basis again.
+        for_passes: Whether the basis is for predictions, which gain most from a good one.
         algebraic_modes: The number of modes that the user has asked of the algebraic basis.
     """
 
@@ -44,7 +44,7 @@ class BasisMaker:
         self._named = None if model is None or self._control else frozen_model(model, dimension)
         self._dimension, self._points, self._geometry = dimension or 0, points, geometry
         self._modes, self._use, self._device = modes, use, device
-        self.renews = use == "one pass"
+        self.for_passes = use == "one pass"
         self.algebraic_modes = modes if self._control == "algebraic" else None
         self._bumps: tuple[Geometry, Basis] | None = None
         self._last: tuple[LinearSystem, Basis] | None = None
@@ -93,20 +93,13 @@ class BasisMaker:
         return self._bumps[1]
 
     def _corrected_aggregates(self, system: LinearSystem) -> Basis:
-        if not Path(__file__).parents[1].joinpath("weights/materials-3d.safetensors").exists():
-            aggregates = smoothed_aggregates(system.rows, self._modes)
-            return basis_of(aggregates, aggregates.weights, "algebraic")
-        from npsolver_fenics.basis.materials import corrected_weights
-
         if self._points is not None:
             points = self._points()
         else:
             assert self._geometry is not None
             points = self._geometry(system).points
-        aggregates, network = (
-            smoothed_aggregates(system.rows, self._modes),
-            self._network("materials"),
-        )
+        aggregates = smoothed_aggregates(system.rows, self._modes)
+        network = self._network("materials")
         weights = corrected_weights(aggregates, system.rows, points, self._dimension, network)
         return basis_of(aggregates, weights, self._control or "learned")
 

@@ -118,7 +118,12 @@ class Selection:
         usable: Beyond this, a solve takes over four times multigrid's steps, so that is tried.
         hopeless: Beyond this, 1e-8 is over 350 steps away, and a factorisation takes over.
         trial_steps: A contraction is measured over at most so many steps.
-        drift: A basis is kept while k has changed by no more than this between neighbours. Swept.
+        drift: A basis is kept while k has changed by no more than this between neighbours. A solve
+            then takes twice the steps, and a new basis costs as much as the ten of them. Swept.
+        drift_for_passes: The same for predictions, of which a matrix serves many. Up to this
+            contrast a cycle is hardly worse, and three passes suffice.
+        harm: 1 − contraction shrinks by this power of the drift. That bounds what was measured
+            for two phases at contrasts of 2 to 100, on the swept shapes.
         gradual: A change that is spread over some 64 unknowns counts by this power. Swept.
         strong: Only links with this share of their row's strongest show a change in k. Weaker
             ones are sums that may cancel.
@@ -134,7 +139,9 @@ class Selection:
     usable: float = 0.75
     hopeless: float = 0.95
     trial_steps: int = 10
-    drift: float = 9.0
+    drift: float = 50.0
+    drift_for_passes: float = 9.0
+    harm: float = 0.125
     gradual: float = 0.6
     strong: float = 0.6
     renewed: float = 0.3
