@@ -13,12 +13,14 @@ from dolfinx.fem.petsc import LinearProblem
 
 from npsolver_fenics.adapters import Problem, discretise
 from npsolver_fenics.bench.assembled import assign, require_cell_centred, without_means
-from npsolver_fenics.bench.meshes import NODES, notched_mesh, on_hole, on_left
+from npsolver_fenics.bench.meshes import NODES
+from npsolver_fenics.bench.parts import PARTS, UNKNOWNS, Part
 from npsolver_fenics.bench.settings import Operator
 from npsolver_fenics.bench.tuning import converged
 from npsolver_fenics.fv import Dirichlet, PoissonProblem, boundary_geometry
 
 BUILT_IN = {"gmsh-2d": NODES[2], "gmsh-3d": NODES[3], "square": 120_000, "cube": 107_000}
+BUILT_IN |= {name: UNKNOWNS for name in PARTS if name not in BUILT_IN}
 BATCH = 64
 _SIDE = 2 * np.pi
 
@@ -42,9 +44,11 @@ def built_in(name: str, cells: int | None = None, *, sources: int = BATCH) -> Wo
     """One of the cases of `BUILT_IN`, with about `cells` unknowns. Collective.
 
     "gmsh-2d" and "gmsh-3d" are P1 on an unstructured square or cube with a hole and a notch, with
-    u = 0 on the hole and at x = 0, and random waves as sources. "square" and "cube" are finite
-    volumes on the paper's grids, with its random Fourier series: the square lacks its corners and
-    has u = 0 on five of its twelve sides, the cube on its hole.
+    u = 0 on the hole and at x = 0, and random waves as sources. "layered-2d" and "layered-3d" are
+    a block of layers, thin sheets and inclusions, with k from 0.03 to 30,000, held at y = 0.
+    "beam-2d" and "beam-3d" are slender, and held at x = 0. "square" and "cube" are finite volumes
+    on the paper's grids, with its random Fourier series: the square lacks its corners and has u = 0
+    on five of its twelve sides, the cube on its hole.
     """
     if name not in BUILT_IN:
         raise ValueError(f"the built-in cases are {', '.join(BUILT_IN)}, not {name!r}")
@@ -53,8 +57,8 @@ def built_in(name: str, cells: int | None = None, *, sources: int = BATCH) -> Wo
         raise ValueError(f"a built-in case needs at least 1,000 cells, not {cells}")
     if sources < 1:
         raise ValueError(f"a workload needs at least one source, not {sources}")
-    if name.startswith("gmsh"):
-        return _unstructured(2 if name == "gmsh-2d" else 3, cells, sources)
+    if name in PARTS:
+        return _unstructured(Part(name, cells), sources)
     # The square's cuts lie on twelfths of its side, so that coarser grids keep its shape.
     across = (
         12 * round((cells / 0.77) ** 0.5 / 12)
@@ -116,18 +120,11 @@ def varied(problem: Problem, coarser: Iterable[PoissonProblem] = ()) -> Workload
     return Workload(twin, source, sources, lambda: coarser)
 
 
-def _unstructured(dimension: int, nodes: int, count: int) -> Workload:
-    mesh = notched_mesh(dimension, nodes)
-    space = fem.functionspace(mesh, ("Lagrange", 1))
-    k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    k.x.array[:] = 1
-    held = fem.locate_dofs_geometrical(space, lambda x: on_left(x) | on_hole(x))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    a = k * ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-    sources = _waves(space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local], count)
-    source = _function(space, sources[0])
-    problem = _linear_problem(a, source, [fem.dirichletbc(0.0, held, space)])
-    return Workload(problem, source, sources, coefficient=k)
+def _unstructured(part: Part, count: int) -> Workload:
+    sources = _waves(part.space.tabulate_dof_coordinates()[: len(part.points)], count)
+    source = _function(part.space, sources[0])
+    problem = _linear_problem(part.diffusion(), source, part.bcs)
+    return Workload(problem, source, sources, coefficient=part.k)
 
 
 def _waves(x: np.ndarray, count: int) -> np.ndarray:

@@ -15,8 +15,8 @@ from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.assembled import Assembled, assign
 from npsolver_fenics.bench.cases import Workload
-from npsolver_fenics.bench.compare import Row
 from npsolver_fenics.bench.fields import FAMILIES, random_fields
+from npsolver_fenics.bench.meters import Row
 from npsolver_fenics.bench.peers import Peer, PetscPeer, create_peer
 from npsolver_fenics.bench.settings import Operator, settings
 from npsolver_fenics.bench.tuning import converged
@@ -26,7 +26,7 @@ from npsolver_fenics.surrogate import Surrogate
 FIELDS, ERROR = 16, 0.005
 _JUDGED, _MOST_STEPS = 4, 150
 # A setting this many times slower than the best on a family's first field gets no other.
-_HOPELESS = 2.0
+_HOPELESS = 1.5
 
 
 def compare_coefficients(
@@ -37,17 +37,19 @@ def compare_coefficients(
 ) -> list[Row]:
     """One row for each family of random fields k, on a built-in unstructured case. Collective.
 
-    `surrogate` and `control` hold `set_up`, the seconds for each field of a batch of 16 (`solve`),
-    `method`, `steps`, and the mean and the largest true error on the first four fields. `peers`
-    holds each peer's fastest setting, the best first: `solve` is its time to set up again and reach
-    a true error of 0.5% from a matrix that it is handed. `assembly` is DOLFINx's time for that.
+    The fields multiply the case's own k. `surrogate`, the untrained `control` and `algebraic` hold
+    `set_up`, the seconds for each field of a batch of 16 (`solve`), `method`, `steps`, and the mean
+    and the largest true error on the first four fields. `peers` holds each peer's fastest setting,
+    the best first: `solve` is its time to set up again and reach a true error of 0.5% from a matrix
+    that it is handed. `assembly` is DOLFINx's time for that.
     """
     if (k := workload.coefficient) is None or not isinstance(workload.problem, LinearProblem):
         raise ValueError("new coefficients need a LinearProblem and its k, as gmsh-2d has")
     with raise_together(k.function_space.mesh.comm):
         device = choose_device(surrogate_options.get("device"))
     space, own = k.function_space, k.x.array.copy()
-    x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local]
+    owned, dimension = space.dofmap.index_map.size_local, space.mesh.topology.dim
+    x = space.tabulate_dof_coordinates()[:owned, :dimension]
     rows = []
     try:
         with meters.watching(device):
@@ -55,7 +57,7 @@ def compare_coefficients(
             run = _Run(workload, only, surrogate_options)
             for family in FAMILIES:
                 progress(f"{family} fields")
-                fields = random_fields(family, x[:, : space.mesh.topology.dim], FIELDS)
+                fields = own[:owned] * random_fields(family, x, FIELDS)
                 rows.append({"family": family, **run.family(fields, device)})
     finally:
         k.x.array[:] = own
@@ -69,14 +71,15 @@ class _Run:
         self._k: fem.Function = workload.coefficient
         assign(workload.source, workload.sources[0])
         self._system = Assembled(self._problem, workload.source)
-        self._comm, self._warm = self._system.comm, False
+        self._comm, self._warm = self._system.comm, set[str]()
         self._b = self._system.load(workload.sources[0]).copy()
         if self._system.load(0 * workload.sources[0]).norm():
             raise ValueError("this job needs a load that does not depend on k: no boundary data")
         self._ours: dict[str, tuple[Surrogate, float]] = {}
         options = options | {"source": workload.source, "coefficient": self._k}
         # The control goes first, and so bears the loading of the kernels.
-        for name, model in (("control", "untrained"), ("surrogate", options.get("model"))):
+        models = {"control": "untrained", "algebraic": "algebraic"}
+        for name, model in (models | {"surrogate": options.get("model")}).items():
             options["model"] = model
             build = partial(Surrogate, self._problem, **options)
             self._ours[name] = meters.timed(self._comm, build)
@@ -101,7 +104,7 @@ class _Run:
         for field in fields[:_JUDGED]:
             assign(self._k, field)
             assembly.append(meters.seconds(self._comm, self._assemble))
-            references.append(converged(self._operator, self._b).array.copy())
+            references.append(converged(self._operator, self._b, 1e-8).array.copy())
             for peer in racing:
                 trials[peer].append(self._trial(peer, references[-1]))
             first = [trials[peer][0] for peer in racing]
@@ -117,18 +120,19 @@ class _Run:
             peers.setdefault(summary["method"], summary)
         batch = torch.from_numpy(fields).to(device)
         return {
-            **{name: self._surrogate(name, batch, references) for name in ("surrogate", "control")},
+            **{name: self._surrogate(name, batch, references) for name in self._ours},
             "peers": list(peers.values()),
             "assembly": float(np.median(assembly)),
         }
 
     def _surrogate(self, name: str, batch: torch.Tensor, references: list[np.ndarray]) -> Row:
         fast, set_up = self._ours[name]
-        # The first batch of all also loads kernels, so it has the full size.
-        judged = batch[: len(references)] if self._warm else batch
-        answers, self._warm = fast(coefficients=judged).cpu().numpy(), True
-        errors = list(map(self._system.error, answers, references))
-        seconds = meters.repeated(self._comm, lambda: fast(coefficients=batch), 3, 2.5)
+        if name not in self._warm:
+            # The first batch loads kernels. It has other fields, so that no set-up is shared.
+            fast(coefficients=batch.sqrt())
+            self._warm.add(name)
+        answers, seconds = meters.timed(self._comm, lambda: fast(coefficients=batch))
+        errors = list(map(self._system.error, answers.cpu().numpy(), references))
         return {
             "set_up": set_up,
             "solve": seconds / len(batch),

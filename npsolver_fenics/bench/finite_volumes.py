@@ -9,9 +9,10 @@ from dolfinx import fem
 from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.assembled import assign
-from npsolver_fenics.bench.compare import Row
 from npsolver_fenics.bench.fields import random_fields
-from npsolver_fenics.bench.meshes import notched_mesh, on_hole, on_left
+from npsolver_fenics.bench.meshes import mesh_of
+from npsolver_fenics.bench.meters import Row
+from npsolver_fenics.bench.shapes import on_hole, on_left
 from npsolver_fenics.fv import Dirichlet, PoissonProblem
 from npsolver_fenics.nn.devices import choose_device
 from npsolver_fenics.surrogate import Surrogate, relative_error
@@ -34,7 +35,7 @@ def compare_finite_volumes(
     from zero; neither holds the `assembly` that both need. `error` and `outflow_error` are the
     prediction's largest. Collective.
     """
-    mesh = notched_mesh(dimension, round(cells / _CELLS_FOR_EACH_NODE[dimension]))
+    mesh = mesh_of("notched", dimension, round(cells / _CELLS_FOR_EACH_NODE[dimension]))
     with raise_together(mesh.comm):
         device = choose_device(surrogate_options.get("device"))
     k = fem.Function(fem.functionspace(mesh, ("DG", 0)))

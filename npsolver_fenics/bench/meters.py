@@ -4,13 +4,19 @@ import contextlib
 import ctypes
 import re
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-import torch
+if TYPE_CHECKING:
+    import torch
+
+# The figures of one method in one job, fit for JSON.
+Row = dict[str, Any]
 
 
 def seconds(comm: MPI.Comm, call: Callable[[], object]) -> float:
@@ -41,6 +47,19 @@ def repeated(comm: MPI.Comm, call: Callable[[], object], most: int, budget: floa
     return typical(lambda _: seconds(comm, call), most, budget)
 
 
+def set_up(
+    comm: MPI.Comm, build: Callable[[], object], clear: Callable[[], object], budget: float = 0.3
+) -> Row:
+    """The median time of up to three calls of `build` within a budget, and the first's memory."""
+    times: list[float] = []
+    clear()
+    memory = peak_memory(comm, lambda: times.append(seconds(comm, build)))
+    while len(times) < 3 and sum(times) < budget:
+        clear()
+        times.append(seconds(comm, build))
+    return {"set_up": statistics.median_low(times), "memory": memory}
+
+
 def peak_memory(comm: MPI.Comm, call: Callable[[], object]) -> int | None:
     """The bytes by which a call raises resident memory at its peak; None where Linux cannot say."""
     growths = comm.allgather(own_peak_memory(call))
@@ -58,8 +77,10 @@ def own_peak_memory(call: Callable[[], object]) -> int | None:
     return None if before is None else _high_water_mark() - before
 
 
-def watching(device: torch.device) -> contextlib.AbstractContextManager[object]:
+def watching(device: "torch.device") -> contextlib.AbstractContextManager[object]:
     """A context in which the clocks wait for this device, and not for torch's current one."""
+    import torch
+
     return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
 
 
@@ -68,5 +89,6 @@ def _high_water_mark() -> int:
 
 
 def _synchronise() -> None:
-    if torch.cuda.is_initialized():
+    # A whole program that needs no torch must not load it for the clock.
+    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
         torch.cuda.synchronize()

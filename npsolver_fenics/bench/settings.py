@@ -8,11 +8,26 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from npsolver_fenics.multilevel.classical import HYPRE
-
 Options = dict[str, Any]
 # From this size on, peers without a coarse level and unblocked factorisations are far behind.
 LARGE = 15_000
+_BOOMER = {
+    "coarsen_type": "HMIS",
+    "interp_type": "ext+i",
+    "P_max": 4,
+    "relax_type_down": "l1-Gauss-Seidel",
+    "relax_type_up": "backward-l1-Gauss-Seidel",
+    "no_CF": True,
+}
+_HYPRE = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _BOOMER.items()}
+AGGRESSIVE = "pc_hypre_boomeramg_agg_nl"
+# Direct solvers outside PETSc: the module, a name that it must have, and its package.
+_LIBRARIES = {
+    "CHOLMOD": ("sksparse.cholmod", "CholeskyFactor", "scikit-sparse 0.5"),
+    "PARDISO": ("pypardiso", "PyPardisoSolver", "pypardiso"),
+}
+# Past this many unknowns in 3D, one factorisation takes a minute and gigabytes.
+_TOO_LARGE_TO_FACTORISE = 200_000
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor", "mg_levels_ksp_max_it": 1}
 
 
@@ -39,13 +54,15 @@ def missing_peers(comm: MPI.Comm = MPI.COMM_WORLD) -> dict[str, str]:
         for name in ("hypre", "MUMPS")
         if not PETSc.Sys.hasExternalPackage(name.lower())
     }
-    if comm.size > 1:
-        return missing | {"CHOLMOD": "it runs on one rank only"}
-    try:
-        usable = hasattr(import_module("sksparse.cholmod"), "CholeskyFactor")
-    except ImportError:
-        usable = False
-    return missing if usable else missing | {"CHOLMOD": "scikit-sparse 0.5 is not installed"}
+    for name, (module, needed, package) in _LIBRARIES.items():
+        if comm.size > 1:
+            missing[name] = "it runs on one rank only"
+            continue
+        try:
+            getattr(import_module(module), needed)
+        except (ImportError, AttributeError):
+            missing[name] = f"{package} is not installed"
+    return missing
 
 
 def is_wanted(name: str, only: Collection[str]) -> bool:
@@ -58,6 +75,11 @@ def is_multigrid(name: str) -> bool:
     return name.endswith(("hypre", "GAMG"))
 
 
+def is_krylov(name: str) -> bool:
+    """Whether the peer of this name is a Krylov method with a preconditioner."""
+    return " + " in name
+
+
 def settings(
     operator: Operator, only: Collection[str] = (), *, changing: bool = False, jacobi: bool = False
 ) -> Iterator[tuple[str, list[Options]]]:
@@ -66,7 +88,7 @@ def settings(
     Args:
         only: Words, one of which a name must hold. They also bring back a hopeless peer.
         changing: Whether the matrix changes at each solve.
-        jacobi: Whether CG with Jacobi has a chance at any size, as it has near a mass matrix.
+        jacobi: Whether Jacobi and ICC have a chance at any size, as they have near a mass matrix.
     """
     small = operator.A.getSize()[0] < LARGE
     for name, choices, promising in _every_peer(operator, changing, jacobi):
@@ -85,33 +107,42 @@ def _every_peer(
     krylov, method = ({"ksp_type": "cg"}, "CG") if symmetric else (gmres, "GMRES")
     if operator.definite:
         if "hypre" not in missing:
-            boomer = [krylov | HYPRE | {"pc_hypre_boomeramg_agg_nl": n} for n in (0, 1)]
+            # PETSc coarsens each component of a blocked matrix by itself.
+            boomer = [krylov | _HYPRE | {AGGRESSIVE: levels} for levels in (0, 1)]
             yield f"{method} + hypre", boomer, True
-        gamg = krylov | {"pc_type": "gamg"}
-        choices: list[Options] = [gamg, gamg | _SOR]
-        if changing:
-            key = "pc_gamg_reuse_interpolation"
-            choices = [each | {key: reuse} for each in choices for reuse in (True, False)]
-        else:
-            choices.append(gamg | _SOR | {"pc_gamg_aggressive_coarsening": 0})
-        yield f"{method} + GAMG", choices, True
+        gamg = _gamg_settings(changing, blocked=operator.A.getBlockSize() > 1)
+        yield f"{method} + GAMG", [krylov | {"pc_type": "gamg"} | each for each in gamg], True
         yield f"{method} + Jacobi", [krylov | {"pc_type": "jacobi"}], jacobi
         incomplete = {"pc_type": "icc"} if serial else {"pc_type": "bjacobi", "sub_pc_type": "icc"}
-        yield f"{method} + ICC", [krylov | incomplete], False
+        yield f"{method} + ICC", [krylov | incomplete], jacobi
 
     name = ("" if changing else "stored ") + ("Cholesky" if symmetric else "LU")
     direct = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     # Factorisations that are not supernodal take many minutes on a large 3D mesh.
     cheap = operator.dimension < 3 or operator.A.getSize()[0] < LARGE
+    affordable = cheap or operator.A.getSize()[0] < _TOO_LARGE_TO_FACTORISE
     cholmod = symmetric and "CHOLMOD" not in missing
     if cholmod:
         orders = ("default", "metis") if cheap and not changing else ("metis",)
         factors: list[Options] = [{"order": order, "supernodal_mode": "auto"} for order in orders]
         if cheap and not changing:
             factors.append({"order": "metis", "supernodal_mode": "simplicial"})
-        yield f"{name} (CHOLMOD)", factors, True
+        yield f"{name} (CHOLMOD)", factors, affordable
+    if "PARDISO" not in missing:
+        yield f"{name} (PARDISO)", [{"matrix_type": 2 if symmetric else 11}], affordable
     if "MUMPS" not in missing:
         mumps = direct | {"pc_factor_mat_solver_type": "mumps"}
-        yield f"{name} (MUMPS)", [mumps], not (changing and cholmod)
+        yield f"{name} (MUMPS)", [mumps], affordable and not (changing and cholmod)
     if serial and cheap:
         yield name, [direct | {"pc_factor_mat_ordering_type": "nd"}], not cholmod
+
+
+def _gamg_settings(changing: bool, blocked: bool) -> list[Options]:
+    # Without a threshold, aggregates straddle jumps in k.
+    strong = _SOR | {"pc_gamg_threshold": 0.02}
+    if changing:
+        kept, renewed = ({"pc_gamg_reuse_interpolation": reuse} for reuse in (True, False))
+        return [kept, _SOR | kept, _SOR | renewed, strong | renewed]
+    if blocked:
+        return [_SOR | {"pc_gamg_threshold": 0.01}, _SOR | {"pc_gamg_threshold": 0.04}, {}]
+    return [_SOR, _SOR | {"pc_gamg_threshold": 0.01, "pc_gamg_aggressive_coarsening": 0}, {}]

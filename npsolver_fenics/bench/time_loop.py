@@ -14,9 +14,11 @@ from petsc4py import PETSc
 from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.bench import meters
 from npsolver_fenics.bench.cases import Workload
-from npsolver_fenics.bench.compare import Row
-from npsolver_fenics.bench.peers import Peer, PetscPeer, create_peer
+from npsolver_fenics.bench.meters import Row
+from npsolver_fenics.bench.parts import heater
+from npsolver_fenics.bench.peers import STARTS, Peer, PetscPeer, create_peer
 from npsolver_fenics.bench.settings import Operator, Options, is_multigrid, settings
+from npsolver_fenics.bench.solves import LEAST_ERROR
 from npsolver_fenics.bench.tuning import reference_solver
 from npsolver_fenics.nn.devices import choose_device
 from npsolver_fenics.surrogate import attach
@@ -36,16 +38,16 @@ def compare_time_loops(
 ) -> list[Row]:
     """One row for each of three sizes of time step, on the space and conditions of a workload.
 
-    A run is 30 steps of backward Euler from zero, under a heat source that circles in the unit
-    square or cube. `surrogate`, `loose` (with a tolerance of 0.01), `control` and each of `peers`
-    hold `set_up` (to the first answer), the mean `solve` after that, their `total`, the `steps` of
-    a solve and the final field's true `error`. A Krylov peer takes the fewest steps that keep that
-    error within 0.2%, and under `matched` the fewest that keep it within the surrogate's;
-    `reached` says whether any number did. Collective.
+    A run is 30 steps of backward Euler from zero, under a heat source that circles in the mesh's
+    box. `surrogate`, `loose` (with a tolerance of 0.01), the untrained `control`, `algebraic` and
+    each of `peers` hold `set_up` (to the first answer), the mean `solve` after that, their `total`,
+    the `steps` of a solve and the final field's true `error`. A Krylov peer takes its best `start`
+    from earlier answers and the fewest steps that keep that error within 0.2%, and under `matched`
+    the fewest that keep it within the surrogate's; `reached` says whether any did. Collective.
     """
     if not isinstance(workload.problem, LinearProblem):
         raise ValueError("a time loop needs a LinearProblem, such as gmsh-2d or gmsh-3d")
-    heat = _Heat(workload.problem)
+    heat = _Heat(workload.problem, workload.coefficient)
     with raise_together(heat.comm):
         device = choose_device(attach_options.get("device"))
     rows = []
@@ -61,12 +63,18 @@ def compare_time_loops(
         ]
         with meters.watching(device):
             control = heat.attached(attach_options | {"model": "untrained"})
+            algebraic = heat.attached(attach_options | {"model": "algebraic"})
             ours = heat.attached(attach_options)
             loose = heat.attached(attach_options | {"tolerance": LOOSE})
         krylov, skipped = heat.krylov([each for each in peers if each not in stored], ours["error"])
         rows.append(
             {"step": name, "dt": dt, "time_steps": TIME_STEPS, "surrogate": ours, "loose": loose}
-            | {"control": control, "peers": krylov + found, "skipped": skipped}
+            | {
+                "control": control,
+                "algebraic": algebraic,
+                "peers": krylov + found,
+                "skipped": skipped,
+            }
         )
     return rows
 
@@ -76,22 +84,24 @@ class _Heat:
 
     _operator: Operator
 
-    def __init__(self, problem: LinearProblem) -> None:
+    def __init__(self, problem: LinearProblem, k: fem.Function | None) -> None:
         self._space, self._bcs = space, bcs = problem.u.function_space, problem.bcs
         self.comm, self._dimension = space.mesh.comm, space.mesh.topology.dim
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         self._dt = fem.Constant(space.mesh, 1.0)
-        self._a = fem.form((u * v + self._dt * ufl.inner(ufl.grad(u), ufl.grad(v))) * ufl.dx)
+        flow = (1 if k is None else k) * ufl.inner(ufl.grad(u), ufl.grad(v))
+        self._a = fem.form((u * v + self._dt * flow) * ufl.dx)
         self._mass = petsc.assemble_matrix(fem.form(u * v * ufl.dx), bcs=bcs, diag=0.0)
         self._mass.assemble()
         self._x, self._b = self._mass.createVecs()
         volume = self.comm.allreduce(fem.assemble_scalar(fem.form(1 * ufl.dx(space.mesh))))
         self.h = float((volume / self._x.getSize()) ** (1 / self._dimension))
         x = space.tabulate_dof_coordinates()[: self._x.getLocalSize(), : self._dimension]
-        self._sources = []
-        for angle in np.linspace(np.pi / 2, -np.pi / 2, TIME_STEPS):
-            centre = 0.5 + 0.25 * np.array([np.cos(angle), np.sin(angle), 0])[: self._dimension]
-            self._sources.append(np.exp(-np.sum((x - centre) ** 2, axis=1) / 0.1**2))
+        x = x / np.max(self.comm.allgather(x.max(axis=0, initial=0)), axis=0)
+        self._sources = [
+            heater(x, 0.5 + 0.25 * np.array([np.cos(angle), np.sin(angle), 0]))
+            for angle in np.linspace(np.pi / 2, -np.pi / 2, TIME_STEPS)
+        ]
         self._reference: PETSc.Vec | None = None
 
     def restart(self, dt: float) -> Operator:
@@ -152,27 +162,22 @@ class _Heat:
 
     def _loosest(self, peer: PetscPeer, ours: float) -> Row:
         @cache
-        def run(steps: int) -> Row:
+        def run(start: str, steps: int) -> Row:
             peer.take_steps(steps)
-            peer.start_warm()
-            return self._run(peer.solve, peer.set_up) | {"steps": steps}
+            peer.start_warm(start=start)
+            return self._run(peer.solve, peer.set_up) | {"steps": steps, "start": start}
 
-        def error(steps: int) -> float:
-            return run(steps)["error"]
+        def within(target: float, guess: int) -> Row:
+            # The start that gains most at about the right number of steps is searched.
+            start = min(STARTS, key=lambda start: np.nan_to_num(run(start, guess)["error"], nan=1))
+            row = run(start, fewest(lambda steps: run(start, steps)["error"], target, guess, most))
+            return row | {"reached": row["error"] <= target}
 
-        most = _most_steps(peer.name)
-        needed = fewest(error, NEEDED, max(2 * peer.steps // 3, 1), most)
-        # The reference is no better than this.
-        ours = max(ours, 1e-9)
-        guess = needed * np.log(ours) / np.log(np.clip(error(needed), 1e-12, 0.5))
-        matched = fewest(error, ours, int(np.clip(round(guess), 1, most)), most)
-        return {
-            "method": peer.name,
-            "options": peer.options,
-            **run(needed),
-            "reached": error(needed) <= NEEDED,
-            "matched": run(matched) | {"reached": error(matched) <= ours},
-        }
+        most, ours = _most_steps(peer.name), max(ours, LEAST_ERROR)
+        needed = within(NEEDED, max(2 * peer.steps // 3, 1))
+        guess = needed["steps"] * np.log(ours) / np.log(np.clip(needed["error"], 1e-12, 0.5))
+        matched = within(ours, int(np.clip(np.nan_to_num(guess), 1, most)))
+        return {"method": peer.name, "options": peer.options, **needed, "matched": matched}
 
     def _run(
         self, solve: Callable[[PETSc.Vec, PETSc.Vec], object], set_up: float, exact: bool = False

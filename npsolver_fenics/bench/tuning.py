@@ -8,8 +8,8 @@ from petsc4py import PETSc
 
 from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics.bench import meters
-from npsolver_fenics.bench.peers import Peer, PetscPeer, create_peer
-from npsolver_fenics.bench.settings import Operator, settings
+from npsolver_fenics.bench.peers import LAST_ANSWER, Peer, PetscPeer, create_peer
+from npsolver_fenics.bench.settings import Operator, Options, settings
 
 MOST_STEPS = 5000
 
@@ -26,7 +26,7 @@ def fastest_peer(
     dimension: int = 3,
     only: Collection[str] = (),
 ) -> Peer:
-    """The fastest of the tuned hypre, GAMG, CHOLMOD and MUMPS that solves A x = b to `error`.
+    """The fastest of tuned multigrid, Jacobi, ICC and direct solvers for A x = b, to `error`.
 
     The peer comes set up: add its `.set_up` seconds to the time of your calls of `.solve(b, x)` or
     `.solve_block(loads)`. A Krylov method takes, for every load, the `.steps` that the sample
@@ -43,8 +43,8 @@ def fastest_peer(
         change: For a matrix that changes at each solve: a function that assembles another typical
             matrix into A, and may refill b. It is called once, after the peers are set up; they are
             then ranked by their time to set up again and solve. `solve` notices later changes.
-        warm_start: For a time loop: each `solve` starts from the best multiple of the last answer,
-            whose error it then cuts by about `error`.
+        warm_start: For a time loop: each `solve` starts from a projection on earlier answers (if
+            A changes, from the best multiple of the last), whose error it cuts by about `error`.
         dimension: The mesh's. In 2D, factorisations that are too slow in 3D are tried too.
         only: Words, of which a peer's name must hold one, such as "hypre", "Jacobi" or "Cholesky".
 
@@ -66,7 +66,7 @@ def fastest_peer(
         raise ValueError("A must be symmetric")
     peers = [
         create_peer(name, options, operator)
-        for name, choices in settings(operator, only, changing=change is not None)
+        for name, choices in settings(operator, only, changing=change is not None, jacobi=True)
         for options in choices
     ]
     if change:
@@ -107,7 +107,7 @@ def fastest_peer(
         among = f" with {' or '.join(only)} in its name" if only else ""
         raise ValueError(f"no peer{among} reaches an error of {error:g}")
     if warm_start and isinstance(best, PetscPeer):
-        best.start_warm()
+        best.start_warm(start=LAST_ANSWER if change else "pod")
     return best
 
 
@@ -127,21 +127,24 @@ def operator_of(A: PETSc.Mat, dimension: int) -> Operator:
     return Operator(A, pinned, pinned, dimension, symmetric)
 
 
-def reference_solver(operator: Operator) -> Peer:
+def reference_settings(operator: Operator) -> tuple[str, Options]:
+    """The name and settings of the solver that converges most surely."""
+    name, (options, *_) = next(settings(operator, ["GAMG"] * (operator.A.getBlockSize() > 1)))
+    # Near a mass matrix hypre makes no coarse level, and its one sweep is not symmetric.
+    return name, options | {"ksp_type": "fcg"} if options.get("ksp_type") == "cg" else options
+
+
+def reference_solver(operator: Operator, rtol: float = 1e-11) -> Peer:
     """A solver whose answers count as exact. Collective."""
-    name, (options, *_) = next(settings(operator))
-    if options.get("ksp_type") == "cg":
-        # Near a mass matrix hypre makes no coarse level, and its one sweep is not symmetric.
-        options = options | {"ksp_type": "fcg"}
-    peer = create_peer(name, options, operator)
+    peer = create_peer(*reference_settings(operator), operator)
     if isinstance(peer, PetscPeer):
-        peer.converge(1e-11)
+        peer.converge(rtol)
     return peer
 
 
-def converged(operator: Operator, b: PETSc.Vec) -> PETSc.Vec:
+def converged(operator: Operator, b: PETSc.Vec, rtol: float = 1e-11) -> PETSc.Vec:
     """A⁻¹ b. Collective."""
-    solver, x = reference_solver(operator), b.duplicate()
+    solver, x = reference_solver(operator, rtol), b.duplicate()
     solver.solve(b, x)
     solver.destroy()
     return x

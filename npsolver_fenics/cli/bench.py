@@ -1,7 +1,8 @@
-"""Time the surrogate beside tuned hypre, GAMG, CHOLMOD and MUMPS, at equal true error.
+"""Time the surrogate beside tuned hypre, GAMG and direct solvers, at equal true error.
 
   npsolver bench --case gmsh-3d --plot bench.png
   npsolver bench --job coefficients time-loop
+  npsolver bench --case layered-3d --job programs --program heat single
   npsolver bench part.msh --refine 2 --source 1 --dirichlet inlet=0
 
 Every method keeps its set-up and solves for many sources; on your mesh they are your
@@ -22,14 +23,21 @@ from npsolver_fenics.cli.problem import add_problem_arguments, build_case, descr
 from npsolver_fenics.cli.report import print_json, stdout_kept_clear
 from npsolver_fenics.cli.solve import add_surrogate_arguments
 
-_CASES = ["gmsh-2d", "gmsh-3d", "square", "cube"]
+_UNSTRUCTURED = [f"{shape}-{size}d" for shape in ("gmsh", "layered", "beam") for size in (2, 3)]
+_CASES = [*_UNSTRUCTURED, "square", "cube"]
+_PROGRAMS = ["heat", "wave", "nonlinear", "single", "topology"]
 # Each job, with the key of its rows in JSON.
 _JOBS = {
     "sources": "rows",
     "coefficients": "coefficients",
     "time-loop": "time_loop",
     "finite-volumes": "finite_volumes",
+    "programs": "programs",
+    "sensors": "sensors",
+    "elasticity": "elasticity",
 }
+# These make their own meshes, and each of their results gives its size.
+_SELF_CONTAINED = {"programs", "sensors", "elasticity"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +52,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=["sources"],
         metavar="JOB",
         help=f"any of {', '.join(_JOBS)} (default: sources)",
+    )
+    add(
+        "--program",
+        nargs="+",
+        choices=_PROGRAMS,
+        metavar="NAME",
+        help=f"for --job programs: any of {', '.join(_PROGRAMS)} (default: all)",
     )
     add(
         "--coarser",
@@ -73,8 +88,18 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"timing {what}", file=sys.stderr)
 
     def rows_of(job: str) -> list[dict[str, Any]]:
+        size = bench.BUILT_IN.get(name, 0) if arguments.cells is None else arguments.cells
+        common, model = (name, size, arguments.peers, progress), arguments.model
+        if job == "programs":
+            return [
+                bench.compare_program(program, *common, model=model, device=arguments.device)
+                for program in dict.fromkeys(arguments.program or _PROGRAMS)
+            ]
+        if job == "sensors":
+            return bench.compare_sensors(*common, model=model)
+        if job == "elasticity":
+            return bench.compare_elasticity(*common, model=model)
         if job == "finite-volumes":
-            size = arguments.cells or bench.BUILT_IN[name]
             return bench.compare_finite_volumes(mesh.topology.dim, size, progress, **options)
         if job == "time-loop":
             attached = {key: options[key] for key in ("model", "device")}
@@ -82,15 +107,16 @@ def run(arguments: argparse.Namespace) -> None:
         compare = bench.compare if job == "sources" else bench.compare_coefficients
         return compare(workload, arguments.peers, progress, **options)
 
+    report: dict[str, Any] = {"case": name}
     with stdout_kept_clear():
-        workload = _workload(arguments)
-        space = workload.problem.u.function_space
-        mesh = space.mesh
+        if set(jobs) - _SELF_CONTAINED:
+            workload = _workload(arguments)
+            space = workload.problem.u.function_space
+            mesh = space.mesh
+            report["cells"] = mesh.topology.index_map(mesh.topology.dim).size_global
+            report["unknowns"] = space.dofmap.index_map.size_global
         results = {job: rows_of(job) for job in jobs}
-    report = {
-        "case": name,
-        "cells": mesh.topology.index_map(mesh.topology.dim).size_global,
-        "unknowns": space.dofmap.index_map.size_global,
+    report |= {
         "ranks": MPI.COMM_WORLD.size,
         "threads": torch.get_num_threads(),
         "missing": bench.missing_peers(),
@@ -108,21 +134,25 @@ def run(arguments: argparse.Namespace) -> None:
 
 def _check(arguments: argparse.Namespace, name: str) -> None:
     outputs.check_output(arguments.plot, outputs.PICTURE_FORMATS, arguments.mesh)
-    others = [job for job in arguments.job if job != "sources"]
-    if others and (arguments.mesh or not name.startswith("gmsh")):
-        raise ValueError(f"--job {others[0]} runs on --case gmsh-2d or gmsh-3d only")
+    if arguments.mesh is None and (describes_problem(arguments) or arguments.coarser):
+        raise ValueError("conditions and --coarser need a MESH; a built-in case has its own")
+    for job in arguments.job:
+        cases = _UNSTRUCTURED[: 2 if job == "finite-volumes" else None]
+        if job != "sources" and (arguments.mesh or name not in cases):
+            listed = f"{', '.join(cases[:-1])} or {cases[-1]}"
+            raise ValueError(f"--job {job} runs on --case {listed} only")
+        if arguments.modes is not None and job in {"time-loop", *_SELF_CONTAINED}:
+            raise ValueError(f"--job {job} chooses its own basis: leave --modes out")
+    if arguments.program and "programs" not in arguments.job:
+        raise ValueError("--program chooses for the job 'programs': add that to --job")
     if arguments.plot and "sources" not in arguments.job:
         raise ValueError("--plot draws the job 'sources': add that to --job")
-    if arguments.modes is not None and "time-loop" in arguments.job:
-        raise ValueError("attach chooses its own basis: leave --modes out with --job time-loop")
 
 
 def _workload(arguments: argparse.Namespace) -> Any:
     from npsolver_fenics.bench import built_in, varied
 
     if arguments.mesh is None:
-        if describes_problem(arguments) or arguments.coarser:
-            raise ValueError("conditions and --coarser need a MESH; a built-in case has its own")
         return built_in(arguments.case or _CASES[0], arguments.cells)
     if arguments.case or arguments.cells:
         raise ValueError("--case and --cells choose a built-in case: leave them out with a MESH")

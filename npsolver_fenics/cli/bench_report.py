@@ -11,11 +11,11 @@ Row = dict[str, Any]
 
 def title(report: Row) -> str:
     """The case, its size, and what ran it."""
-    unknowns = "" if report["unknowns"] == report["cells"] else f"{report['unknowns']:,} unknowns, "
-    return (
-        f"{report['case']}: {unknowns}{report['cells']:,} cells; "
-        f"ranks {report['ranks']}, torch threads {report['threads']}"
-    )
+    size = ""
+    if "cells" in report:
+        same = report["unknowns"] == report["cells"]
+        size = f"{report['unknowns']:,} unknowns, " * (not same) + f"{report['cells']:,} cells; "
+    return f"{report['case']}: {size}ranks {report['ranks']}, torch threads {report['threads']}"
 
 
 def text(report: Row, results: Mapping[str, list[Row]]) -> str:
@@ -25,6 +25,9 @@ def text(report: Row, results: Mapping[str, list[Row]]) -> str:
         "coefficients": _coefficients,
         "time-loop": _time_loops,
         "finite-volumes": _finite_volumes,
+        "programs": _programs,
+        "sensors": _sensors,
+        "elasticity": _elasticity,
     }
     lines = [title(report)]
     lines += [f"Missing peer: {name}, as {reason}." for name, reason in report["missing"].items()]
@@ -37,16 +40,15 @@ def _sources(rows: list[Row]) -> Iterator[str]:
     table = [
         ["", "error", "set-up", "one solve", "in a batch", "to 1e-8", "memory", "paid back after"]
     ]
-    for row in rows:
+    for row in (rows[0], rows[0]["algebraic"] | {"method": "algebraic control"}, *rows[1:]):
         keys = "set_up", "solve", "batch", "converged"
         times = [duration(row[key]) if row[key] else "-" for key in keys]
-        memory = "-" if row["memory"] is None else f"{row['memory'] / 1e6:,.0f} MB"
         paid = ""
         if "break_even" in row:
             count = row.get("latest_break_even", row["break_even"])
             paid = "never" if count is None else f"{count:,} solve" + "s" * (count > 1)
             paid = paid if row["reached"] else "(less accurate)"
-        table.append([row["method"], _error(row["error"]), *times, memory, paid])
+        table.append([row["method"], _error(row["error"]), *times, _memory(row), paid])
     yield from (*_aligned(table), "")
     ours, peers = rows[0], [row for row in rows[1:] if row["reached"]]
     for what, key, theirs in (
@@ -59,6 +61,19 @@ def _sources(rows: list[Row]) -> Iterator[str]:
     for what, key in (("Set-up", "set_up"), ("A converged solve", "converged")):
         multigrids = _multigrids(rows)
         yield from _verdict(what, ours[key], multigrids, f"fastest_{key}", "the best multigrid")
+    plain = [row for row in rows if "plain_set_up" in row]
+    what = "Set-up, against no aggressive coarsening"
+    yield from _verdict(what, ours["set_up"], plain, "plain_set_up", "the plain multigrid")
+    if "by_options" in ours:
+        equal = [row | row["at_equal_error"] for row in _multigrids(rows)]
+        equal = [row for row in equal if row["reached"]]
+        what = "A solve to 1e-5, at equal true error"
+        yield from _verdict(what, ours["by_options"]["solve"], equal, "solve", "the best multigrid")
+        for each in (ours["by_options"], ours["algebraic"]["by_options"]):
+            yield (
+                f"By {each['method']}, it takes {each['steps']} steps and {duration(each['solve'])}"
+                f", or {duration(each['set_up'])} with set-up from the matrix."
+            )
     yield f"The untrained control's error is {percent(ours['control_error'])}."
     yield f"The first set-up, which also loads kernels, took {duration(ours['first_use'])}."
 
@@ -127,11 +142,63 @@ def _finite_volumes(rows: list[Row]) -> Iterator[str]:
         yield f"On {row['family']} fields predict() is {speed} than solve(), by {row['method']}."
 
 
+def _programs(rows: list[Row]) -> Iterator[str]:
+    for number, row in enumerate(rows):
+        head = f"Program {row['program']}, {row['unknowns']:,} unknowns"
+        table = [[head, "final error", "steps", "in the solver", "whole", "memory"]]
+        for name, each in _entrants(row):
+            error = "(projected)" if each["projected"] else _error(each["error"])
+            times = [duration(each[key]) for key in ("solver", "whole")]
+            table.append([name, error, f"{each['steps']:.3g}", *times, _memory(each)])
+        yield from [""] * (number > 0) + _aligned(table)
+        ours, peers = row["surrogate"], [peer for peer in row["peers"] if peer["reached"]]
+        yield f"Answered by {ours['method']}."
+        for what, key in (("In the solver", "solver"), ("The whole program", "whole")):
+            yield from _verdict(what, ours[key], peers, key, "the fastest peer")
+
+
+def _sensors(rows: list[Row]) -> Iterator[str]:
+    for number, row in enumerate(rows):
+        head = f"Sensors, {row['task']}, {row['unknowns']:,} unknowns"
+        table = [[head, "error", "in the gradient", "set-up", "all readings"]]
+        for name, each in _entrants(row):
+            errors = [_error(each[k]) if k in each else "-" for k in ("error", "gradient_error")]
+            table.append([name, *errors, duration(each["set_up"]), duration(each["solve"])])
+        yield from [""] * (number > 0) + _aligned(table)
+        ours, peers = row["surrogate"], [peer for peer in row["peers"] if peer["reached"]]
+        yield f"Answered by {ours['method']}."
+        yield from _verdict("After set-up", ours["solve"], peers, "solve", "the fastest peer")
+        if row["task"] == "many sources":
+            wholes = [each | {"whole": each["set_up"] + each["solve"]} for each in (ours, *peers)]
+            yield from _verdict("In all", wholes[0]["whole"], wholes[1:], "whole", "the best peer")
+
+
+def _elasticity(rows: list[Row]) -> Iterator[str]:
+    ours, peers = rows[0], [row for row in rows[1:] if row["reached"]]
+    head = f"Elasticity, {ours['unknowns']:,} unknowns"
+    table = [[head, "error", "steps", "set-up", "one solve", "memory"]]
+    for row in (ours | {"method": "options"}, *rows[1:]):
+        times = [duration(row[key]) for key in ("set_up", "solve")]
+        table.append([row["method"], _error(row["error"]), str(row["steps"]), *times, _memory(row)])
+    yield from _aligned(table)
+    yield f"Answered by {ours['method']}."
+    yield from _verdict("A solve", ours["solve"], _multigrids(peers), "solve", "the best multigrid")
+    yield from _verdict("With set-up", ours["set_up"], peers, "fastest_set_up", "the fastest peer")
+
+
 def _entrants(row: Row) -> list[tuple[str, Row]]:
-    ours = [("surrogate", row["surrogate"]), ("untrained control", row["control"])]
-    if "loose" in row:
-        ours.insert(1, ("surrogate, tolerance 0.01", row["loose"]))
+    names = {
+        "surrogate": "surrogate",
+        "loose": "surrogate, tolerance 0.01",
+        "control": "untrained control",
+        "algebraic": "algebraic control",
+    }
+    ours = [(name, row[key]) for key, name in names.items() if key in row]
     return ours + [(peer["method"], peer) for peer in row["peers"]]
+
+
+def _memory(row: Row) -> str:
+    return "-" if row["memory"] is None else f"{row['memory'] / 1e6:,.0f} MB"
 
 
 def _multigrids(rows: list[Row]) -> list[Row]:
@@ -141,7 +208,7 @@ def _multigrids(rows: list[Row]) -> list[Row]:
 
 
 def _verdict(what: str, ours: float, peers: list[Row], key: str, kind: str) -> Iterator[str]:
-    if peers:
+    if peers := [row for row in peers if row[key] is not None]:
         best = min(peers, key=lambda row: row[key])
         yield (
             f"{what}: the surrogate ({duration(ours)}) is {_speed(ours, best[key])} "

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from npsolver_fenics.bench import fastest_peer, missing_peers
+from npsolver_fenics.bench.peers import LAST_ANSWER, STARTS
 
 N = 40
 LOAD = 1 + np.sin(np.arange(N * N) / 200)
@@ -31,7 +32,7 @@ def distance(values, exact):
     return np.linalg.norm(values - exact) / np.linalg.norm(exact)
 
 
-@pytest.fixture(params=["hypre", "GAMG", "CHOLMOD", "MUMPS"])
+@pytest.fixture(params=["hypre", "GAMG", "CHOLMOD", "PARDISO", "MUMPS"])
 def word(request):
     if reason := missing_peers().get(request.param):
         pytest.skip(reason)
@@ -88,13 +89,46 @@ def test_the_reference_converges_where_hypre_finds_no_coarse_level():
     assert distance(x.array, spsolve(mass, LOAD)) < 2e-9
 
 
-def test_a_warm_start_takes_the_best_multiple_of_the_last_answer():
+@pytest.mark.parametrize("change", [None, lambda: None])
+def test_a_warm_start_gains_from_a_multiple_of_the_last_answer(change):
     (A, b, x), exact = system(laplacian()), spsolve(laplacian(), LOAD)
-    peer = fastest_peer(A, b, error=1e-2, only=["GAMG"], warm_start=True)
+    peer = fastest_peer(A, b, error=1e-2, only=["GAMG"], warm_start=True, change=change)
     peer.solve(b, x)
     first = distance(x.array, exact)
     peer.solve(-50 * b, x)
     assert distance(x.array, -50 * exact) < first / 5
+
+
+@pytest.mark.parametrize("start", STARTS)
+def test_only_a_projection_knows_a_mixture_of_earlier_answers(start):
+    (A, b, x), other = system(laplacian()), np.cos(np.arange(N * N) / 90)
+    peer = fastest_peer(A, b, error=1e-2, only=["GAMG"])
+    peer.start_warm(start=start)
+    for load, rtol in ((LOAD, 1e-10), (other, 1e-10), (2 * LOAD - 3 * other, 1e-6)):
+        b.array[:] = load
+        peer.converge(rtol)
+        peer.solve(b, x)
+        assert distance(laplacian() @ x.array, load) <= 1.1 * rtol
+    assert (peer.its == 0) == (start != LAST_ANSWER)
+
+
+def test_a_lagged_preconditioner_is_kept_only_while_it_pays():
+    A, b, x = system(laplacian())
+    peer = fastest_peer(A, b, error=1e-4, only=["GAMG"])
+    peer.converge(1e-8, lagged=True)
+
+    def coarsest_after_solving():
+        peer.solve(b, x)
+        assert (A * x - b).norm() <= 1.1e-8 * b.norm()
+        return peer.ksp.getPC().getMGCoarseSolve().getOperators()[0].norm()
+
+    first = coarsest_after_solving()
+    A.shift(1e-4)
+    assert coarsest_after_solving() == first
+    scales = b.duplicate()
+    scales.array[:] = 1 + 9 * (np.arange(N * N) > 800)
+    A.diagonalScale(scales, scales)
+    assert coarsest_after_solving() > 2 * first
 
 
 def test_a_missing_peer_is_named_and_left_out(monkeypatch):

@@ -56,18 +56,18 @@ def test_sources_of_the_wrong_shape_are_refused():
 
 def test_a_mesh_is_cached_and_a_damaged_cache_is_replaced(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    x = meshes.notched_mesh(2, 1000).geometry.x
+    x = meshes.mesh_of("notched", 2, 1000).geometry.x
     (path,) = tmp_path.glob("*/*.npz")
     path.write_bytes(path.read_bytes()[:500])
-    assert np.array_equal(meshes.notched_mesh(2, 1000).geometry.x, x)
+    assert np.array_equal(meshes.mesh_of("notched", 2, 1000).geometry.x, x)
     monkeypatch.setattr(meshes, "_meshed", None)
-    assert np.array_equal(meshes.notched_mesh(2, 1000).geometry.x, x)
+    assert np.array_equal(meshes.mesh_of("notched", 2, 1000).geometry.x, x)
 
 
 def test_a_large_mesh_is_refined_from_a_smaller_one(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setattr(meshes, "_MOST_NODES", 2000)
-    assert len(meshes.notched_mesh(2, 6000).geometry.x) == pytest.approx(6000, rel=0.1)
+    assert len(meshes.mesh_of("notched", 2, 6000).geometry.x) == pytest.approx(6000, rel=0.1)
     assert len(np.load(next(tmp_path.glob("*/*.npz")))["x"]) < 2000
 
 

@@ -28,16 +28,19 @@ def test_every_peer_stops_at_the_surrogates_error(capsys, tmp_path, case):
     assert found["unknowns"] == pytest.approx(3000, rel=0.1)
     assert 0 < ours["error"] < min(0.02, ours["control_error"])
     assert ours["batch_error_over_single"] == pytest.approx(1, abs=0.05)
+    assert "algebraic" in ours["algebraic"]["answered_by"] and ours["algebraic"]["error"] < 0.02
     names = " ".join(row["method"] for row in peers)
     assert all(name in names for name in ("Jacobi", "ICC", "GAMG", "Cholesky"))
     assert ("coarser mesh" in names) == bool(case)
-    for name in ("hypre", "CHOLMOD", "MUMPS"):
+    for name in ("hypre", "CHOLMOD", "PARDISO", "MUMPS"):
         assert (name in names) != (name in found["missing"])
     for row in peers:
         if "steps" in row:
             assert row["error"] <= ours["error"] < [1, *row["error_by_step"]][row["steps"] - 1]
         if "GAMG" in row["method"]:
             assert row["steps"] < row["steps_to_converge"] < 30
+            if not case:
+                assert row["at_equal_error"]["error"] <= max(ours["by_options"]["error"], 1e-9)
         if "stored" in row["method"]:
             assert row["error"] < 1e-8
         if (solves := row["break_even"]) is None:
@@ -134,7 +137,10 @@ def test_two_ranks_stop_their_peers_at_the_same_error():
     ("words", "message"),
     [
         ("--source 1", "need a MESH"),
-        ("--case cube --job time-loop", "gmsh-2d or gmsh-3d only"),
+        ("--case cube --job time-loop", "beam-2d or beam-3d only"),
+        ("--case layered-2d --job finite-volumes", "gmsh-2d or gmsh-3d only"),
+        ("--program heat", "add that to --job"),
+        ("--job elasticity --cells 0", "at least 1,000"),
         ("--job coefficients --plot b.png", "add that to --job"),
         ("--job time-loop --modes 50", "leave --modes out"),
         ("--cells 10", "at least 1,000"),

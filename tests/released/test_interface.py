@@ -47,7 +47,11 @@ def broken_promises(old, new):
         for number, word in enumerate(words):
             name, _, default = word.partition("=")
             if name not in ("*", "/"):
-                found[name] = (place, "/" not in words[number:], default)
+                found[name] = (
+                    None if name[:2] == "**" else place,
+                    "/" not in words[number:],
+                    default,
+                )
             if place is not None:
                 place = None if name[0] == "*" else place + (name != "/")
         return found
