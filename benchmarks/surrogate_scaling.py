@@ -7,6 +7,7 @@
 
 Each combination runs in fresh processes, and is shown beside its ratio to the first. Memory is the
 peak that a step adds to a rank; the whole process also holds the libraries, mesh and problem.
+Steps are those of a converged solve, to a residual of 1e-8.
 """
 
 import argparse
@@ -21,6 +22,7 @@ import sys
 from itertools import product
 from pathlib import Path
 
+CASES = ["gmsh-2d", "gmsh-3d", "layered-2d", "layered-3d", "square", "cube"]
 THREAD_VARIABLES = [f"{name}_NUM_THREADS" for name in ("OMP", "MKL", "OPENBLAS", "NUMBA")]
 # MPICH's waiting ranks otherwise spin, which is very slow with more ranks than cores.
 YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "MPIR_CVAR_POLLS_BEFORE_YIELD": "1"}
@@ -77,8 +79,10 @@ def measure(case: str, size: int) -> dict[str, float | list[float]]:
         "one solve's memory, MB": megabytes(meters.own_peak_memory(lambda: fast(sources[2]))),
         "whole process, MB": megabytes(whole),
     }
+    figures["converged solve, ms"] = 1e3 * meters.seconds(comm, lambda: fast.solve(1e-8))
+    figures["its steps"] = fast.iterations
     system = Assembled(workload.problem, named)
-    exact = system.solve(reference_solver(system.operator), workload.sources[0])
+    exact = system.solve(reference_solver(system.operator, 1e-8), workload.sources[0])
     return figures | {"error, %": 100 * system.error(fast(sources[0]).numpy(), exact)}
 
 
@@ -106,9 +110,9 @@ def show(runs: list[dict]) -> None:
         columns = (f"{cell:>11} {ratio:9}" for cell, ratio in zip(cells, ratios, strict=True))
         print(f"{key:26}{''.join(columns)}".rstrip())
     for run in runs:
-        if run["ranks"] > 1:
-            each = ", ".join(f"{value:.0f}" for value in run["set-up's memory, MB"])
-            print(f"set-up's memory on each of {run['ranks']} ranks, MB: {each}")
+        for key in ("set-up's memory, MB", "whole process, MB") if run["ranks"] > 1 else ():
+            each = ", ".join(f"{value:.0f}" for value in run[key])
+            print(f"{key}, on each of {run['ranks']} ranks: {each}")
 
 
 def main() -> None:
@@ -116,7 +120,7 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     add = parser.add_argument
-    add("case", nargs="?", default="gmsh-2d", choices=["gmsh-2d", "gmsh-3d", "square", "cube"])
+    add("case", nargs="?", default="gmsh-2d", choices=CASES)
     add("--sizes", nargs="+", type=int, default=[100_000, 1_000_000], help="unknowns")
     add("--ranks", nargs="+", type=int, default=[1])
     add("--threads", nargs="+", type=int, default=[1], help="for each rank")
