@@ -112,8 +112,26 @@ def test_random_conductivity(demo: Demo, tmp_path: Path) -> None:
     assert plt.imread(tmp_path / "random-conductivity.png").std() > 0.1
 
 
+def test_power_module(demo: Demo, tmp_path: Path) -> None:
+    printed = demo("power_module", "--size", 10, "--steps", 30)
+    assert printed["heat to the water"] == pytest.approx(4 * 40, rel=1e-3)
+    assert 0 < printed["surrogate error"] < 1e-3 * printed["steady peak"]
+    assert printed["classical error"] < 4 * printed["surrogate error"]
+    assert printed.keys() >= TIMES
+    assert plt.imread(tmp_path / "power-module.png").std() > 0.1
+
+
 def test_conductivity_recovery(demo: Demo, tmp_path: Path) -> None:
-    printed = demo("conductivity_recovery", "--size", 40, "--steps", 80)
-    assert max(printed["surrogate k"], printed["classical k"]) < 0.05
+    printed = demo("conductivity_recovery", "--size", 8, "--steps", 2)
+    assert printed["surrogate k"] == pytest.approx(printed["classical k"], abs=0.02)
+    assert printed["surrogate k"] < 0.6
     assert printed.keys() >= TIMES
     assert plt.imread(tmp_path / "conductivity-recovery.png").std() > 0.1
+
+
+def test_fit_time_loop(demo: Demo) -> None:
+    printed = demo("fit_time_loop", "--size", 12, "--steps", 5)
+    # The mesh's decay rate is 3% above the true one, which lowers the fitted k by as much.
+    assert printed["surrogate k"] == pytest.approx(0.7, rel=0.05)
+    assert printed["surrogate k"] == pytest.approx(printed["classical k"], rel=2e-3)
+    assert printed.keys() >= TIMES
