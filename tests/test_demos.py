@@ -86,6 +86,18 @@ def test_projection(demo: Demo) -> None:
     assert printed.keys() >= TIMES
 
 
+def test_thermal_stress(demo: Demo, tmp_path: Path) -> None:
+    printed = demo("thermal_stress", "--size", 1)
+    assert printed["heat through the base"] == pytest.approx(60, rel=1e-6)
+    assert abs(printed["mean stress over its size"]) < 1e-6
+    # The same mesh and materials with MUMPS, the displacement held against rigid motion.
+    assert printed["peak rise in temperature"] == pytest.approx(34.617, abs=2e-3)
+    assert printed["peak von Mises stress"] == pytest.approx(53.56, abs=0.02)
+    assert 1 < printed["steps for the temperature"] < 12
+    assert 1 < printed["steps for the displacement"] < 30
+    assert plt.imread(tmp_path / "thermal-stress.png").std() > 0.1
+
+
 def test_monte_carlo(demo: Demo) -> None:
     printed = demo("monte_carlo", "--size", 16, "--samples", 8)
     assert 0 < printed["surrogate error"] < 0.003

@@ -217,8 +217,6 @@ class PETScEntries:
             loads no kernel.
         vanished_load: A load that has decayed to this share of the largest so far is rounding of
             what made it, as in the pressure of a steady flow, so its sum need not be zero.
-        unsymmetric_fcg: FCG serves an unsymmetric matrix up to this contraction. Its directions
-            are conjugate only for a symmetric one, so the cycle alone must converge well.
         highest_degree, most_fields: The Lagrange spaces that are looked for on a mesh.
         sampled_rows, agreement: A space fits a matrix if, in so many rows, this share of the links
             matches the cells. Another numbering matches under 3/4, and constraints spoil a few.
@@ -229,7 +227,6 @@ class PETScEntries:
     tolerance: float = 1e-5
     smallest: int = 500
     vanished_load: float = 1e-9
-    unsymmetric_fcg: float = 0.4
     highest_degree: int = 4
     most_fields: int = 32
     sampled_rows: int = 1000

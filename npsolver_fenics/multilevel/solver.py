@@ -40,6 +40,7 @@ class Solver:
     Attributes:
         system: The matrix's structure. For a row of a batch, its values are another matrix's.
         reason: Why the preconditioner was chosen, in words.
+        patience: The steps after which LU takes over a load.
         method, basis, null_space, contraction, conditioning, bits: The preconditioner's.
     """
 
@@ -53,6 +54,9 @@ class Solver:
         self.contraction, self.conditioning, self.bits = M.contraction, M.conditioning, M.bits
         if isinstance(M, FromPETSc):
             self.method = f"{M.method}, which took over because {reason}"
+        # By then the measured contraction would have gone through float64's digits twice.
+        rate = np.clip(M.contraction, 0.1, SELECTION.hopeless)
+        self.patience = round(2 * np.log(EPSILON) / np.log(rate))
         self._direct: Preconditioner | None = None
         self._lock = threading.Lock()
 
@@ -88,15 +92,13 @@ class Solver:
         iteration = Iteration(
             self.backend, self.norms, A, self.preconditioner, start, r, transposed
         )
-        # By then the measured contraction would have gone through float64's digits twice.
-        patience = 2 * np.log(EPSILON) / np.log(np.clip(self.contraction, 0.1, SELECTION.hopeless))
         with np.errstate(all="ignore"):
             sound = np.isfinite(iteration.size)
             done = criterion(iteration) & sound
             while (active := sound & ~done & (iteration.size != 0)).any():
                 if iteration.steps >= most_steps:
                     break
-                if iteration.steps == round(patience):
+                if iteration.steps == self.patience:
                     iteration.use(self._factorisation())
                     method = (
                         f"PETSc's LU, which took over after {iteration.steps} steps on this load"

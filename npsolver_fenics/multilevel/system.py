@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from npsolver_fenics.kernels.aggregation import connected_rows, row_statistics
+from npsolver_fenics.kernels.aggregation import alike, connected_rows, row_statistics
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, joined
 from npsolver_fenics.multilevel.null_vectors import NullVectors, find_null_vectors
@@ -84,7 +84,7 @@ class LinearSystem:
         if anywhere(comm, ((diagonal <= 0) & (sizes > 0) & ~constrained).any()):
             obstacle = "the matrix has a diagonal entry that is not positive"
         elif not symmetric:
-            obstacle = _convection(rows, mirrored)
+            obstacle = _convection(rows, mirrored, fields)
         weights = np.ones(rows.size) if weights is None else weights
         return cls(
             rows, symmetric, constrained, sizes, weights, pieces, vectors, fields, near_null,
@@ -108,9 +108,13 @@ def _is_symmetric(rows: LocalRows, sizes: np.ndarray) -> bool:
     return not anywhere(rows.comm, (difference > ROUNDING.row * EPSILON * sizes).any())
 
 
-def _convection(rows: LocalRows, mirrored: np.ndarray) -> str | None:
+def _convection(rows: LocalRows, mirrored: np.ndarray, fields: np.ndarray | None) -> str | None:
     """A sentence on the convection in the matrix, if it dominates."""
     graph, values = unsigned(rows.matrix), rows.matrix.data
+    if fields is not None:
+        # A reaction between two species is not symmetric either, but it carries nothing along.
+        same = alike(*graph, rows.with_ghosts(fields))
+        values, mirrored = values * same, mirrored * same
     skew, even = (
         row_statistics(*graph, part)[3] for part in (values - mirrored, values + mirrored)
     )

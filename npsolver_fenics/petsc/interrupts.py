@@ -8,6 +8,8 @@ import _thread
 import signal
 import threading
 
+from petsc4py import PETSc
+
 
 class HeldException:
     """The first exception of a solve, if there was one."""
@@ -19,6 +21,9 @@ class HeldException:
         return self._error is not None
 
     def hold(self, error: BaseException) -> None:
+        """Keep it; or its cause, if it has already passed through PETSc from a callback."""
+        if isinstance(error, PETSc.Error):
+            error = error.__cause__ or error
         self._error = self._error or error
 
     def release(self) -> object:

@@ -18,6 +18,7 @@ from npsolver_fenics.multilevel.parameters import EPSILON, PETSC_ENTRIES, ROUNDI
 from npsolver_fenics.multilevel.solver import Solver
 from npsolver_fenics.multilevel.system import LinearSystem
 from npsolver_fenics.petsc.entries import Pattern, has_entries, stored_rows, version
+from npsolver_fenics.petsc.reactions import Nodes, RowMixing
 from npsolver_fenics.petsc.unknowns import Unknowns, Where, find_unknowns, mesh_of
 from npsolver_fenics.setup import Setup
 
@@ -49,10 +50,10 @@ class NotFinite(ValueError):
 
 
 class FollowedMatrix:
-    """The matrix as A = S (Â + C), and a solver for Â. All calls are collective.
+    """The matrix as W A = Â + C, and a solver for Â. All calls are collective.
 
-    S holds signs that make the diagonal positive. C holds the entries in the columns of
-    constrained unknowns, whose rows have only a diagonal entry.
+    W makes a negated matrix positive, and takes out reactions between species. C holds the
+    entries in the columns of constrained unknowns, whose rows have only a diagonal entry.
 
     Attributes:
         solver: That of Â.
@@ -68,9 +69,10 @@ class FollowedMatrix:
         self.unknowns: Unknowns | None = None
         self._pattern: Pattern | None = None
         self._version: object = None
-        self._values: np.ndarray | None = None
+        self._values = np.empty(0)
         self._null_ids: list[int] = []
-        self._signs: np.ndarray | None = None
+        self._mixing: RowMixing | None = None
+        self._nodes: Nodes | None = None
         self._columns: LocalRows | None = None
         self._largest_load = 0.0
 
@@ -82,7 +84,7 @@ class FollowedMatrix:
     @property
     def is_plain(self) -> bool:
         """Whether A is Â itself."""
-        return self._signs is None and self._columns is None
+        return self._mixing is None and self._columns is None
 
     def update(self, A: PETSc.Mat) -> None:
         """Take A in, if it has changed.
@@ -102,7 +104,7 @@ class FollowedMatrix:
         stored, pattern = stored_rows(A), self._pattern
         if pattern is None or not pattern.serves(stored):
             pattern = Pattern(comm, stored, pattern)
-        elif not anywhere(
+        elif self._version is not None and not anywhere(
             comm, null_ids != self._null_ids or not np.array_equal(stored.data, self._values)
         ):
             self._version = now
@@ -111,20 +113,23 @@ class FollowedMatrix:
             raise NotFinite("the KSP's matrix is NaN or infinite")
 
         # If this is interrupted, the next call must not take any matrix for the last one.
-        self._version = self._values = None
+        self._version = None
         if self._pattern is None or pattern.rows is not self._pattern.rows:
             self._locate(pattern.rows, A.getBlockSize())
-        self._pattern = pattern
-        rows = self._split(pattern.rows.with_values(pattern.values(stored)))
+            self._nodes = None
+        self._pattern, rows = pattern, pattern.rows.with_values(pattern.values(stored))
         null, left_null, near_null = (_vectors(each, rows.size) for each in null_spaces)
         if near_null is None and self.unknowns is not None:
             near_null = self.unknowns.rigid_motions(rows)
+        fields = _fields(A) if self.unknowns is None else self.unknowns.fields
+        may_react = fields is not None and near_null is None
+        if may_react and self._nodes is None:
+            self._nodes = _nodes(rows, self.unknowns, A.getBlockSize())
+        self._split(rows, self._nodes if may_react else None)
+        if left_null is not None and self._mixing is not None:
+            left_null = self._mixing.inverse.T @ left_null
         system = LinearSystem.of(
-            rows,
-            fields=_fields(A) if self.unknowns is None else self.unknowns.fields,
-            near_null=near_null,
-            null=null,
-            left_null=left_null,
+            rows, fields=fields, near_null=near_null, null=null, left_null=left_null
         )
         self.solver = self._setup.follow(system)
         self._version, self._values, self._null_ids = now, stored.data, null_ids
@@ -139,7 +144,7 @@ class FollowedMatrix:
     def load(self, b: np.ndarray, transposed: bool) -> Block:
         """The right-hand side for Â, or its transpose, from the (n,) one for A."""
         if not transposed:
-            b = b if self._signs is None else self._signs * b
+            b = b if self._mixing is None else self._mixing.forward @ b
             b = b if self._columns is None else b - self._columns.apply(b)
         return self.solver.backend.column(b)
 
@@ -148,13 +153,24 @@ class FollowedMatrix:
         u = self.solver.backend.to_host(x)
         if transposed:
             u = u if self._columns is None else u - self._columns.apply_transposed(u)
-            u = u if self._signs is None else self._signs * u
+            u = u if self._mixing is None else self._mixing.forward.T @ u
         return u
 
     def guess(self, u: np.ndarray, transposed: bool) -> Block:
         """The inverse of `answer`, on the rows that are not constrained."""
-        flips = transposed and self._signs is not None
-        return self.solver.backend.column(self._signs * u if flips else u)
+        if transposed and self._mixing is not None:
+            u = self._mixing.inverse.T @ u
+        return self.solver.backend.column(u)
+
+    def residual(self, r: Block, transposed: bool) -> Block:
+        """The residual for A, or its transpose, from that for Â."""
+        if transposed or self._mixing is None:
+            return r
+        return self.solver.backend.column(self._mixing.inverse @ self.solver.backend.to_host(r))
+
+    def factorise(self, reason: str) -> None:
+        """Use LU until the matrix changes."""
+        self.solver = self.solver.factorised(reason)
 
     def imbalance(self, b: PETSc.Vec, transposed: bool) -> str | None:
         """Why there is no solution for b, if there is none and no null space has been set."""
@@ -214,18 +230,23 @@ class FollowedMatrix:
         )
         self._setup = Setup(maker, points=unknowns.points, device=device, smallest=self._smallest)
 
-    def _split(self, A: LocalRows) -> LocalRows:
-        """Keep S and C, and return Â. A's values are spent."""
+    def _split(self, A: LocalRows, nodes: Nodes | None) -> None:
+        """Turn A's values into Â's, and keep W and C. Species may react at the `nodes`."""
         comm, values, starts = A.comm, A.matrix.data, A.matrix.indptr
         diagonal = A.matrix.diagonal()
         counts = np.add.reduceat(values != 0, starts[:-1], dtype=np.int32) if A.size else diagonal
         constrained = (counts == 1) & (diagonal != 0)
         negated = not anywhere(comm, (diagonal[~constrained] >= 0).any())
         flipped = (diagonal < 0) & (constrained | negated)
-        self._signs = self._columns = None
-        if anywhere(comm, flipped.any()):
-            self._signs = np.where(flipped, -1.0, 1.0)
-            values *= self._signs.repeat(np.diff(starts))
+        self._mixing = self._columns = None
+        if is_flipped := anywhere(comm, flipped.any()):
+            values *= (signs := np.where(flipped, -1.0, 1.0)).repeat(np.diff(starts))
+        if nodes is not None:
+            self._mixing = nodes.decouple(A, ~constrained)
+        if is_flipped:
+            S = sparse.diags_array(signs, format="csr")
+            W = self._mixing
+            self._mixing = RowMixing(S, S) if W is None else RowMixing(W.forward @ S, S @ W.inverse)
 
         # C is kept over the diagonal of its columns, so that it takes b itself.
         inverse = A.with_ghosts(constrained / np.where(constrained, abs(diagonal), 1))
@@ -239,7 +260,6 @@ class FollowedMatrix:
                 (values[entries] * inverse[j], (i, j)), A.matrix.shape
             )
             values[entries] = 0
-        return A
 
 
 def check_matrix(A: PETSc.Mat) -> None:
@@ -270,6 +290,11 @@ def _fields(A: PETSc.Mat) -> np.ndarray | None:
     """(n,) each row's place in its block, or None without blocks."""
     size = A.getBlockSize()
     return np.arange(A.getLocalSize()[0]) % size if size > 1 else None
+
+
+def _nodes(pattern: LocalRows, unknowns: Unknowns | None, block_size: int) -> Nodes | None:
+    rows = np.arange(pattern.size).reshape(-1, block_size) if unknowns is None else unknowns.nodes()
+    return None if rows is None else Nodes(pattern, rows)
 
 
 def _geometry(space: fem.FunctionSpace, system: LinearSystem) -> Geometry:

@@ -34,6 +34,8 @@ class PC:
         # Why the matrix cannot be used, if it cannot.
         self._fault: str | None = None
         self._held = HeldException()
+        # The KSP's limit on iterations, while a lower one watches for a cycle that stalls.
+        self._own_max_it: int | None = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read what `options` has set. DOLFINx takes it out of the database right afterwards."""
@@ -63,6 +65,8 @@ class PC:
         """Suit the Krylov method and the cycle's precision to the matrix and to each other."""
         self._in_solve = True
         try:
+            # For a matrix that has changed in place, PETSc would wait until the first `apply`.
+            pc.setUp()
             self._prepare(ksp)
         except BaseException as error:
             self._held.hold(error)
@@ -76,11 +80,19 @@ class PC:
         self._apply(r, z, True)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
-        """Warn of a solve that has failed."""
-        self._in_solve = False
+        """Hand a solve that has stalled to LU, and warn of one that has failed."""
+        self._in_solve, limit, self._own_max_it = False, self._own_max_it, None
+        if limit is not None:
+            ksp.max_it = limit
         if self._held:
             return self._held.release()
-        return self._conclude(ksp, b, x)
+        if limit is not None and self._has_stalled(ksp, b):
+            self._matrix.factorise(f"{ksp.getIterationNumber()} steps did not solve one load")
+            write(x, 0.0)
+            (ksp.solveTranspose if self._transposed else ksp.solve)(b, x)
+        else:
+            self._conclude(ksp, b, x)
+        return None
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Say which solver serves the matrix, and why."""
@@ -95,6 +107,10 @@ class PC:
         if self._replaces_fcg and ksp.getType() == ("gmres" if self._against_fcg else "fcg"):
             self._against_fcg = self._objection_to_fcg(ksp)
             set_type(ksp, "gmres" if self._against_fcg else "fcg")
+            A, P = ksp.getOperators()
+            solver = self._matrix.solver
+            if A == P and solver.preconditioner.definite and solver.patience < ksp.max_it:
+                self._own_max_it, ksp.max_it = ksp.max_it, solver.patience
         is_flexible = self._allows_single and ksp.getType() in _FLEXIBLE
         self._bits = self._matrix.solver.bits if is_flexible else 64
 
@@ -104,11 +120,16 @@ class PC:
             return "the KSP's matrix is not the one that it is preconditioned with"
         if not solver.preconditioner.definite:
             return "the matrix is not known to be definite"
-        if not self._matrix.is_plain:
-            return "the matrix is negated, or has entries in the columns of constrained unknowns"
-        if not solver.system.symmetric and solver.contraction > PETSC_ENTRIES.unsymmetric_fcg:
-            return "the matrix is too far from symmetric"
+        if not (self._matrix.is_plain and solver.system.symmetric):
+            return "the matrix is not symmetric and positive"
         return None
+
+    def _has_stalled(self, ksp: PETSc.KSP, b: PETSc.Vec) -> bool:
+        return (
+            ksp.getConvergedReason() < 0
+            and np.isfinite(b.norm())
+            and self._matrix.imbalance(b, self._transposed) is None
+        )
 
     def _apply(self, r: PETSc.Vec, z: PETSc.Vec, transposed: bool) -> None:
         self._transposed = transposed
@@ -127,18 +148,14 @@ class PC:
 
     def _conclude(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         (A, P), matrix, failure = ksp.getOperators(), self._matrix, self._fault
-        is_solved = ksp.getConvergedReason() > 0 and A == P and ksp.getType() != "preonly"
-        # The cycle leaves out the part of b that nothing can match, so the KSP does not see it.
-        if is_solved and (failure := failure or matrix.imbalance(b, self._transposed)):
-            ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
+        if not failure and A == P and ksp.getType() != "preonly":
+            # The cycle leaves out the part of b that nothing can match, so the KSP cannot see it.
+            if failure := matrix.imbalance(b, self._transposed):
+                ksp.setConvergedReason(Reason.DIVERGED_BREAKDOWN)
+            is_tight = ksp.reason == Reason.CONVERGED_RTOL and ksp.rtol <= PETSC_ENTRIES.tolerance
+            if is_tight and (caveat := matrix.caveat(b.array_r, x.array_r, self._transposed)):
+                warn_of_accuracy(caveat)
         warn_if_failed(ksp, failure, matrix.method)
-        is_accurate = ksp.rtol <= PETSC_ENTRIES.tolerance and ksp.reason == Reason.CONVERGED_RTOL
-        if (
-            is_solved
-            and is_accurate
-            and (words := matrix.caveat(b.array_r, x.array_r, self._transposed))
-        ):
-            warn_of_accuracy(words)
 
     def _describe(self) -> list[str]:
         lines = self._matrix.describe()

@@ -143,18 +143,15 @@ class _Progress:
         return Reason.DIVERGED_MAX_IT if self._is_finite else Reason.DIVERGED_NANORINF
 
     def _norm(self, r: Block) -> float:
-        solver = self._matrix.solver
+        matrix, backend = self._matrix, self._matrix.solver.backend
         if self._norm_type == _Norm.NONE:
             return 0.0
-        z = (
-            r
-            if self._norm_type == _Norm.UNPRECONDITIONED
-            else solver.precondition(r, self._transposed)
-        )
-        return (
-            float(abs(solver.backend.dot(r if self._norm_type == _Norm.NATURAL else z, z)[0]))
-            ** 0.5
-        )
+        left = right = matrix.residual(r, self._transposed)
+        if self._norm_type != _Norm.UNPRECONDITIONED:
+            right = matrix.solver.precondition(r, self._transposed)
+            right = backend.column(matrix.answer(right, self._transposed))
+            left = left if self._norm_type == _Norm.NATURAL else right
+        return float(abs(backend.dot(left, right)[0])) ** 0.5
 
     def _iterate(self, iteration: Iteration) -> np.ndarray:
         solver = self._matrix.solver

@@ -47,6 +47,16 @@ class Unknowns:
         """(n,) the number of each unknown's component or species, or None if there is only one."""
         return self._in_cell.fields[self._places[1]] if self._in_cell.fields.any() else None
 
+    def nodes(self) -> np.ndarray | None:
+        """(nodes, fields) the unknowns at each position, if all fields have the same element."""
+        (cells, local), (points, fields, _) = self._places, self._in_cell
+        of_fields = [np.flatnonzero(fields == field) for field in np.unique(fields)]
+        if not all(np.array_equal(points[each], points[of_fields[0]]) for each in of_fields):
+            return None
+        number = np.empty(len(fields), int)
+        number[of_fields] = np.arange(len(of_fields[0]))
+        return np.lexsort((fields[local], number[local], cells)).reshape(-1, len(of_fields))
+
     def points(self) -> np.ndarray:
         """(n, 3) the positions on the mesh as it is now."""
         mesh = self.space.mesh

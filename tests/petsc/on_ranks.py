@@ -4,6 +4,7 @@ import warnings
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -83,6 +84,14 @@ for entry, ghost_mode in zip(ENTRIES, (modes.none, modes.shared_facet, modes.non
         found = solved(ksp_for(entry, A, W), b).reshape(-1, 2)
         stretch = (W.tabulate_dof_coordinates()[: len(found), :2] - 0.5) * [1, 0]
         assert np.allclose(found, stretch, atol=1e-6)
+
+# A species that is trapped fast, in a mixed space.
+S = fem.functionspace(V.mesh, basix.ufl.mixed_element(2 * [V.ufl_element()]))
+(mobile, trapped), (v, w) = ufl.TrialFunctions(S), ufl.TestFunctions(S)
+a = inner(grad(mobile), grad(v)) + mobile * v + trapped * w + 1e5 * (3 * mobile - trapped) * (v - w)
+A, b = system(a * dx, x[0] * v * dx)
+ksp = ksp_for("options", A, S)
+assert is_right(ksp, b) and is_on_its_space(ksp) and ksp.getIterationNumber() < 15
 
 # A mesh that lies on one rank, in a space that is found there.
 mesh = square(48, comm)

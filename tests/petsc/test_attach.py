@@ -19,6 +19,7 @@ from time_loops import assembled, heat, load, nothing, stored_lu
 import npsolver_fenics as nps
 from npsolver_fenics.multilevel.cycle import Cycle
 from npsolver_fenics.nn import devices
+from npsolver_fenics.setup import Setup
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
 Reason = PETSc.KSP.ConvergedReason
@@ -331,9 +332,13 @@ def test_an_interrupt_or_a_warning_that_is_an_error_leaves_all_usable(entry, mon
     b.setRandom()
     exact = by_lu(ksp.getOperators()[0], b)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    for _ in range(3):
+    # The first of these interrupts a solve, and the others a set-up.
+    for shift in (0.0, 1.0, -1.0):
+        if shift:
+            ksp.getOperators()[0].shift(shift)
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Cycle, "__call__", lambda *_: signal.raise_signal(signal.SIGINT))
+            for owner, name in ((Cycle, "__call__"), (Setup, "follow")):
+                patch.setattr(owner, name, lambda *_: signal.raise_signal(signal.SIGINT))
             ksp.solve(b, x)
     signal.signal(signal.SIGINT, before)
     ksp.max_it = 1

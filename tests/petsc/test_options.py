@@ -20,6 +20,7 @@ from ufl import dx, grad, inner
 
 import npsolver_fenics as nps
 from npsolver_fenics.linalg.rows import LocalRows, owned_rows
+from npsolver_fenics.multilevel.preconditioner import TwoLevel
 from npsolver_fenics.petsc.unknowns import find_unknowns
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
@@ -146,6 +147,17 @@ def test_gmres_stands_in_for_fcg_while_the_matrix_needs_it():
     assert "GMRES has replaced FCG" in view_of(ksp) and "single" not in view_of(ksp)
     ksp.setOperators(A, A)
     assert apart(solved(ksp, b), by_lu(A, b)) < 1e-7 and ksp.getType() == "fcg"
+    A.zeroRows(np.arange(500, 520, dtype=np.int32))
+    assert apart(solved(ksp, b), by_lu(A, b)) < 1e-7 and ksp.getType() == "gmres"
+    assert "modes" in view_of(ksp)
+
+
+def test_lu_finishes_a_solve_on_which_the_cycle_stalls(monkeypatch):
+    V, A, b = poisson()
+    (ksp := ksp_for("options", A, V)).setUp()
+    monkeypatch.setattr(TwoLevel, "apply", lambda self, r, *_: r)
+    assert apart(solved(ksp, b), by_lu(A, b)) < 1e-12 and ksp.max_it == 10000
+    assert "LU" in view_of(ksp) and "did not solve" in view_of(ksp)
 
 
 def test_a_guess_from_earlier_answers_may_be_merged_in():
