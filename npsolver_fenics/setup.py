@@ -138,7 +138,10 @@ class Setup:
         elif not learns and system.symmetric and M.contraction <= SELECTION.good:
             kept, contraction = self._algebraic(matrix), max(M.contraction, SELECTION.renewed)
             reason = "k has changed too much for the earlier basis"
-        if kept is not None and kept.definite and M.definite:
+        # At a greater contrast the coarse solve can lose a conductor's level, which a trial shows.
+        low, high = matrix.A.size_range(matrix.norms.free)
+        is_moderate = high < ROUNDING.single_conditioning * low
+        if kept is not None and kept.definite and M.definite and is_moderate:
             return self._inferred(matrix, kept, contraction, reason), kept.basis is not M.basis
         if once:
             matrix = self._judged(system.with_values(matrix.A.rows().matrix.data))

@@ -1,6 +1,7 @@
 """A⁻¹ for one matrix: Krylov steps until a criterion holds."""
 
 import threading
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -123,6 +124,15 @@ class Solver:
         """The solver for the same matrix that uses its LU factors, for this `reason`."""
         return Solver(self.backend, self.system, self.A, self.norms, self._factorisation(), reason)
 
+    @cached_property
+    def _level_rounding(self) -> float:
+        """The share of a uniform field that is lost if every row's sum is rounded the same way.
+
+        That happens on a regular mesh, and the true residual of such a field does not show it.
+        """
+        response = self.precondition(EPSILON / 2 * self.A.diagonal * self.norms.free)
+        return float(self.norms.size(response)[0] / np.sqrt(max(self.norms.count, 1)))
+
     def _factorisation(self) -> Preconditioner:
         with self._lock:
             if self._direct is None:
@@ -143,7 +153,9 @@ class Solver:
         noise = self.precondition(A.residual(b, x), transposed)
         floor = (ROUNDING.row * EPSILON / tolerance) ** 2 * norms.representable(x)
         in_energy = np.sqrt(np.nan_to_num(norms.variation(noise) / (norms.variation(x) + floor)))
-        in_level = np.nan_to_num(norms.size(noise) / norms.size(x))
+        in_level = np.fmax(
+            norms.size(noise) / norms.size(x), self._level_rounding * (norms.size(x) > 0)
+        )
         if in_energy.max() > ITERATING.margin * tolerance:
             size = f"{in_energy.max():.2g} in energy, against a tolerance of {tolerance:g}"
         elif in_level.max() > max(ROUNDING.level, tolerance):
