@@ -353,10 +353,12 @@ def test_an_interrupt_or_a_warning_that_is_an_error_leaves_all_usable(entry, mon
 
 
 @pytest.mark.parametrize("entry", ["attach", "options"])
-def test_an_answer_that_rounding_spoils_is_not_passed_over(entry):
+@pytest.mark.parametrize("contrast", [1e12, 1e15, 1e18])
+def test_an_answer_that_rounding_spoils_is_not_passed_over(entry, contrast):
     case = build(1)
-    case.k.interpolate(lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.2, 1e15, 1.0))
     choose(entry, case.problem.solver, case.f.function_space)
+    case.problem.solve()
+    case.k.interpolate(lambda x: np.where(np.hypot(x[0] - 0.5, x[1] - 0.5) < 0.2, contrast, 1.0))
     with pytest.warns(nps.AccuracyWarning, match="rounding allows no better"):
         case.problem.solve()
 

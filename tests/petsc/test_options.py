@@ -247,6 +247,7 @@ def test_options_keep_no_mesh_alive_and_outlive_their_space():
     mesh, V = weakref.ref(mesh), None
     gc.collect()
     assert mesh() is None
+    V, A, b = poisson()
     assert apart(solved(with_options(A, options), b), by_lu(A, b)) < 1e-7
 
 
