@@ -139,6 +139,10 @@ class Discretisation(ABC):
         """The space whose values `source_operator` takes."""
         return self.u.function_space
 
+    def without_conditions(self) -> LinearSystem:
+        """The matrix before its constrained unknowns were taken out."""
+        return self.equations
+
     def level(self, u: np.ndarray, boundary_values: np.ndarray) -> float:
         """ū: the mean of u on the Dirichlet boundary or, if there is none, over the domain."""
         if self.dirichlet.anywhere:
@@ -170,11 +174,16 @@ class Discretisation(ABC):
             return np.sqrt(np.abs(summed(self.comm, on_host((x * mass(x)).sum(0)))))
 
         with np.errstate(all="ignore"):
-            sizes, rises = norms(errors), norms(u - like(levels, u))
-            ratios = sizes / np.maximum(rises, self.least_rise(levels, bits))
-        return np.where(sizes == 0, 0.0, np.where(np.isnan(ratios), np.inf, ratios))
+            rises = np.maximum(norms(u - like(levels, u)), self.least_rise(levels, bits))
+            return quotient(norms(errors), rises)
 
     def least_rise(self, levels: np.ndarray, bits: int) -> np.ndarray:
         """The ‖u − ū‖ under which a field of that level counts as constant."""
         share = PREDICTION.uniform_double if bits == 64 else PREDICTION.uniform_single
         return share * np.abs(levels) * np.sqrt(self.total_volume)
+
+
+def quotient(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The errors over the sizes: zero for no error, and infinite if either is not a number."""
+    with np.errstate(all="ignore"):
+        return np.where(errors == 0, 0.0, np.nan_to_num(errors / sizes, nan=np.inf, posinf=np.inf))

@@ -133,6 +133,12 @@ class Lagrange(Discretisation):
     def source_space(self) -> fem.FunctionSpace:
         return self._space if self._source is None else self._source.function_space
 
+    def without_conditions(self) -> LinearSystem:
+        if not self.dirichlet.anywhere:
+            return self.equations
+        weights, none = self._elements.integrals, np.zeros(len(self.points), bool)
+        return LinearSystem.of(self._assembler(self._problem.a), weights=weights, constrained=none)
+
     def coefficient_space(self) -> fem.FunctionSpace:
         if self._coefficient is None:
             raise ValueError(

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from npsolver_fenics.linalg.rows import joined
+from npsolver_fenics.linalg.rows import anywhere, joined
 from npsolver_fenics.multilevel.backend import Backend, Block, Operator, on_host
 from npsolver_fenics.multilevel.parameters import EPSILON, ITERATING, ROUNDING
 from npsolver_fenics.multilevel.system import LinearSystem
@@ -35,6 +35,10 @@ class Norms:
         rows, share = np.flatnonzero(free), _SAMPLES * free.sum() // max(self.count, 1) + 1
         sampled[np.random.default_rng(0).choice(rows, min(share, len(rows)), replace=False)] = True
         self._sample = backend.indices(sampled)
+        # A boundary term does not show in the sum of a row whose shape function has no positive
+        # integral, as at the vertices of P2. Such a row has one if a neighbour has.
+        hiding = system.weights <= ROUNDING.row * EPSILON * system.weights.max(initial=0)
+        self._hiding = backend.column(1.0 * hiding) if anywhere(backend.comm, hiding.any()) else None
 
     def with_operator(self, A: Operator) -> Self:
         """The norms for another matrix with the same constrained rows. Not collective."""
@@ -96,4 +100,7 @@ class Norms:
     def _plain(self) -> Block:
         """The column that holds 1 on the free rows with no boundary term and no penalty."""
         most = 2 * abs(self.reaction_share) + ITERATING.boundary_term
-        return self.free * (abs(self.row_sums) <= most * self._A.diagonal)
+        plain = self.free * (abs(self.row_sums) <= most * self._A.diagonal)
+        if self._hiding is None:
+            return plain
+        return plain * (self._hiding * self._A.apply(self.free - plain) == 0)

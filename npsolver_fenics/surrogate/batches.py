@@ -56,9 +56,7 @@ def solve_batch(
         solvers = plainly(lambda: placed.kept("coefficients", make, dependence))
         accuracy = Accuracy(tolerance, is_differentiated(k))
         if sensors:
-            accuracy = SettledReadings(
-                loads, sensors, tolerance, is_differentiated(k), batch.first.dtype
-            )
+            accuracy = SettledReadings(loads, sensors, accuracy, batch.first.dtype)
         b = (
             plainly(lambda: placed.tensor("load", loads.rest))
             if f is None

@@ -21,7 +21,7 @@ from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.multilevel.backend import Block, on_host
 from npsolver_fenics.multilevel.parameters import DERIVATIVES
 from npsolver_fenics.multilevel.solver import Solution, Solver
-from npsolver_fenics.multilevel.stopping import Criterion, ErrorBelow
+from npsolver_fenics.multilevel.stopping import ErrorBelow
 from npsolver_fenics.surrogate import operators
 from npsolver_fenics.surrogate.blockwise import by_blocks
 from npsolver_fenics.surrogate.derivatives import Linear, Operation, flat, leading_shape
@@ -73,50 +73,41 @@ class Accuracy:
     """When the solves of one call may stop.
 
     Attributes:
-        derivative: The criterion for the solves that derivatives take.
+        first, derivative: The criteria for the call's own solves, and for those of its derivatives.
     """
 
     def __init__(self, tolerance: float | None, is_differentiated: bool) -> None:
+        self.tolerance, self.is_differentiated = tolerance, is_differentiated
         in_energy = DERIVATIVES.gradient if is_differentiated else DERIVATIVES.energy
-        self._first = ErrorBelow(tolerance or DERIVATIVES.field, tolerance or in_energy)
+        self.first = ErrorBelow(tolerance or DERIVATIVES.field, tolerance or in_energy)
         self.derivative = ErrorBelow(tolerance or DERIVATIVES.gradient)
 
     def solve(self, solver: Solver, b: Block, v: Tensor | None) -> Solution:
         """The solution for the load b of the call itself, which has these boundary values."""
-        return solver.solve(b, self._first)
-
-    def adjoint(self, y: Tensor, u: Tensor, v: Tensor | None) -> Criterion:
-        """The criterion for the adjoint solve with the load y, where u is the solution for v."""
-        return self.derivative
+        return solver.solve(b, self.first)
 
 
 class Solve(Operation):
     """A(k)⁻¹ (b + B(k) v) as a function of k, b and v; or A(k)⁻ᵀ b, if `transposed`.
 
-    Args:
-        criterion: When the steps stop, if this solve is for a derivative. The call's own solve
-            leaves that to its `accuracy`, and checks the data.
+    The solve of the call itself checks its data. Those for its derivatives have `is_first` false.
 
     Attributes:
         method, steps: What solved the rows, in words, and the mean of their Krylov steps.
     """
 
     def __init__(
-        self,
-        solvers: Solvers,
-        accuracy: Accuracy,
-        criterion: Criterion | None = None,
-        transposed: bool = False,
+        self, solvers: Solvers, accuracy: Accuracy, is_first: bool = True, transposed: bool = False
     ) -> None:
         self._solvers, self._accuracy, self._entries = solvers, accuracy, solvers.entries
-        self._criterion, self._transposed = criterion, transposed
+        self._is_first, self._transposed = is_first, transposed
         self.method, self.steps = "", 0.0
 
     def evaluate(self, k: Tensor, b: Tensor | None, v: Tensor | None) -> Tensor:
         backend, shape, solutions = self._entries.backend, leading_shape(k, b, v), list[Solution]()
         size, of_k = self._entries.matrix.size, row_numbers(k.shape[:-1], shape)
         u = k.new_empty(prod(shape), size, dtype=torch.float64)
-        if self._criterion is None:
+        if self._is_first:
             with raise_together(backend.comm):
                 _check_coefficients(flat(k))
 
@@ -133,12 +124,14 @@ class Solve(Operation):
                     lifted = backend.from_rows(
                         lifted, 1 if b is not None and len(values) == 1 else width
                     )
-                if self._criterion is None:
+                if self._is_first:
                     load = checked_sum(solver, [load, lifted], rows[part].tolist())
                     solution = self._accuracy.solve(solver, load, values)
                 else:
                     load = total(backend, [load, lifted])
-                    solution = solver.solve(load, self._criterion, transposed=self._transposed)
+                    solution = solver.solve(
+                        load, self._accuracy.derivative, transposed=self._transposed
+                    )
                 solutions.extend([operators.summary(solution)] * len(rows[part]))
                 return operators.converged(solution, rows[part].tolist()).x
 
@@ -162,23 +155,19 @@ class Solve(Operation):
             else:
                 change = residual(k, None, self._joined(u, v), dk)
             db = -change if db is None else db - change
-        return self._like(self._accuracy.derivative, self._transposed)(k, db, dv)
+        return Solve(self._solvers, self._accuracy, False, self._transposed)(k, db, dv)
 
     def gradients(
         self, saved: Sequence[Any], y: Tensor, shapes: Sequence[torch.Size | None]
     ) -> list[Tensor | None]:
-        (k, u, v), accuracy, in_k, in_v = saved, self._accuracy, None, None
-        criterion = accuracy.adjoint(y, u, v) if self._criterion is None else accuracy.derivative
-        adjoint = self._like(criterion, not self._transposed)(k, y, None)
+        (k, u, v), in_k, in_v = saved, None, None
+        adjoint = Solve(self._solvers, self._accuracy, False, not self._transposed)(k, y, None)
         if shapes[0] is not None:
             left, right = (u, adjoint) if self._transposed else (adjoint, u)
             in_k = -Residual(self._entries, shapes[0])(k, left, self._joined(right, v), None)
         if shapes[2] is not None:
             in_v = -Residual(self._entries)(k, adjoint, None)[..., u.shape[-1] :]
         return [in_k, adjoint, in_v]
-
-    def _like(self, criterion: Criterion, transposed: bool) -> "Solve":
-        return Solve(self._solvers, self._accuracy, criterion, transposed)
 
     def _joined(self, u: Tensor, v: Tensor | None) -> Tensor:
         shape = *u.shape[:-1], self._entries.boundary.size

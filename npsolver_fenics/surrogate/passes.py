@@ -11,6 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from npsolver_fenics._support.threads import in_parallel
+from npsolver_fenics.adapters.discretisation import quotient
 from npsolver_fenics.basis.algebraic import algebraic_basis
 from npsolver_fenics.kernels.jit import group_sums
 from npsolver_fenics.kernels.simd import LANES
@@ -253,11 +254,10 @@ class PassOperator(SolutionOperator):
         else:
             u, indicator = self.passes(b)
             v = None if loads.own_values is None else 0 * loads.own_values
-        error = loads.solver.error(b, u)
-        size = np.nan_to_num(np.sqrt(backend.squares(loads.placed.volumes, error))[0], nan=np.inf)
-        rise = self._rises(loads, backend.axpy(u, 1.0, error), v)[0]
-        relative = size / rise if 0 < rise < np.inf else (np.inf if size else 0.0)
-        return _Probe(error, relative, size / indicator[0] if indicator[0] else 0.0)
+        error = loads.error(b, u)
+        size = np.sqrt(backend.squares(loads.placed.volumes, error))
+        relative = quotient(size, self._rises(loads, backend.axpy(u, 1.0, error), v))
+        return _Probe(error, relative[0], quotient(size, indicator)[0] if indicator[0] else 0.0)
 
     def _own_responses(self, loads: Loads) -> list[Response]:
         own = loads.own_values
@@ -287,6 +287,9 @@ def _probe_loads(loads: Loads) -> list[Block]:
     smooth = 1 + np.sin(x @ [0.9, 0.5, 0.7])
     wavy = np.sin(x @ [2.9, -1.3, 1.1] + 1) + np.sin(x @ [-1.1, -2.3, 1.9] + 2)
     weights = system.equations.weights * ~system.equations.constrained
+    if not system.dirichlet.anywhere:
+        # A net source could raise a weakly held level so far that it hides all else.
+        wavy -= total_of(weights @ wavy) / system.total_volume
     return [loads.backend.column(weights * source) for source in (smooth, wavy)]
 
 

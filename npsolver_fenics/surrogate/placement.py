@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from npsolver_fenics.adapters.discretisation import Discretisation
+from npsolver_fenics.adapters.discretisation import Discretisation, quotient
 from npsolver_fenics.basis.algebraic import algebraic_basis
 from npsolver_fenics.basis.choice import BasisMaker
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, summed
 from npsolver_fenics.multilevel.backend import Backend, Block, Map, bits_of, on_host
 from npsolver_fenics.multilevel.basis import Basis
+from npsolver_fenics.multilevel.norms import Norms
 from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING
 from npsolver_fenics.multilevel.solver import Solver
 from npsolver_fenics.setup import Setup
@@ -158,24 +159,33 @@ class Loads:
         weights = self.placed.column("weights", self.solver.system.weights)
         return self.backend.weighted_sums(weights, u) / self.placed.system.total_volume
 
+    def error(self, b: Block, u: Block) -> Block:
+        """A⁻¹ b − u, less the shift of a weakly held level that rounding in A itself explains."""
+        solver, error = self.solver, self.solver.error(b, u)
+        if self._dirichlet.anywhere:
+            return error
+        norms = solver.norms
+        share = quotient(EPSILON * norms.mean(solver.A.diagonal), abs(norms.mean(norms.row_sums)))
+        most = np.minimum(share, ROUNDING.level) * np.abs(norms.mean(u))
+        return self.backend.axpy(error, -np.clip(norms.mean(error), -most, most), norms.free)
+
     def relative_errors(self, b: Block, u: Block, v: Tensor | None, norm: str = "l2") -> np.ndarray:
         """The relative error of each column of u, which a few Krylov steps find."""
-        backend, system, norms, bits = (
-            self.backend,
-            self.placed.system,
-            self.solver.norms,
-            bits_of(u),
-        )
-        error = self.solver.error(b, u := backend.scaled(u, 1.0))
+        backend, system, bits = self.backend, self.placed.system, bits_of(u)
+        error = self.error(b, u := backend.scaled(u, 1.0))
         u = backend.axpy(u, 1.0, error)
         if norm == "l2":
             mass, levels = self.placed.map("mass", system.mass, True), self.levels_of(u, v)
             return system.relative_errors(*map(backend.plain, (error, u)), levels, mass.apply, bits)
-        sizes = norms.variation(error)
+        norms = self.placed.kept("energy", self._whole_norms, self.solver)
         least = (ROUNDING.row * EPSILON) ** 2 * norms.representable(u)
-        with np.errstate(all="ignore"):
-            ratios = np.sqrt(sizes / np.maximum(norms.variation(u), least))
-        return np.where(sizes == 0, 0.0, np.where(np.isnan(ratios), np.inf, ratios))
+        return np.sqrt(quotient(norms.variation(error), np.maximum(norms.variation(u), least)))
+
+    def _whole_norms(self) -> Norms:
+        """The norms in which the links to Dirichlet values, and between them, count too."""
+        whole = self.placed.system.without_conditions()
+        A = self.backend.operator(whole.rows.matrix.data, whole.symmetric)
+        return Norms(self.backend, whole, A)
 
 
 def checked_sum(solver: Solver, parts: Sequence[Block | None], rows: Sequence[int] | None) -> Block:

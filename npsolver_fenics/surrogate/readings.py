@@ -20,11 +20,11 @@ from npsolver_fenics.multilevel.backend import Block, on_host
 from npsolver_fenics.multilevel.krylov import Iteration
 from npsolver_fenics.multilevel.parameters import DERIVATIVES, EPSILON, ITERATING, ROUNDING, SENSORS
 from npsolver_fenics.multilevel.solver import Solution, Solver
-from npsolver_fenics.multilevel.stopping import AllOf, Criterion, EnergyCutBy, ErrorBelow
+from npsolver_fenics.multilevel.stopping import AllOf, EnergyCutBy, ErrorBelow
 from npsolver_fenics.surrogate import operators
 from npsolver_fenics.surrogate.blockwise import by_blocks, mapped
 from npsolver_fenics.surrogate.coefficients import Accuracy
-from npsolver_fenics.surrogate.derivatives import Linear, linear, plainly
+from npsolver_fenics.surrogate.derivatives import Linear, linear
 from npsolver_fenics.surrogate.placement import Loads, Memo, PlacedProblem, require_finite
 
 
@@ -32,34 +32,52 @@ class Sensors:
     """The matrix W that gives the readings W u, on one back end. All calls are collective.
 
     Attributes:
-        weights: W on the owned unknowns. If ū is the mean of u, a last row gives that.
+        count, sizes: The number of sensors, and the sum of the magnitudes of each one's weights.
+        weights: W on the owned unknowns. If ū is the mean of u, one more row gives that.
+        links: The number of the matrix's entries on all ranks.
     """
 
     def __init__(self, placed: PlacedProblem, where: Where) -> None:
-        system, self._backend, self.kept = placed.system, placed.backend, Memo()
-        W, self._comm = sensor_matrix(system.u.function_space, system.comm, where), system.comm
-        self.count, self._sums = W.shape[0], summed(system.comm, W.sum(axis=1))
-        self.sizes = summed(system.comm, abs(W).sum(axis=1))
+        system, backend, comm = placed.system, placed.backend, placed.system.comm
+        W, pattern = sensor_matrix(system.u.function_space, comm, where), system.equations.rows
+        self._backend, self.count, self.links = (
+            backend,
+            W.shape[0],
+            comm.allreduce(pattern.matrix.nnz),
+        )
+        self._sums, self.sizes = (summed(comm, each.sum(axis=1)) for each in (W, abs(W)))
         # A sensor on the Dirichlet boundary reads given values, so it has no error.
-        self._is_solved = summed(system.comm, abs(W) @ (1.0 - system.equations.constrained)) > 0
-        self._plain = placed.backend.map(LocalRows(MPI.COMM_SELF, W, placed.size), plain=True)
-        if not system.dirichlet.anywhere:
-            W = sparse.vstack([W, system.equations.weights[None] / system.total_volume], "csr")
-        self.weights = W
-        self._spread = placed.backend.map(LocalRows(MPI.COMM_SELF, W.T.tocsr(), W.shape[0]))
+        self._is_solved = summed(comm, abs(W) @ (1.0 - system.equations.constrained)) > 0
+        self._plain = backend.map(LocalRows(MPI.COMM_SELF, W, placed.size), plain=True)
+        mean = [] if system.dirichlet.anywhere else [system.equations.weights[None]]
+        self.weights = sparse.vstack([W, *(row / system.total_volume for row in mean)], "csr")
+        rows = sparse.vstack([self.weights, *_differences(W, pattern, self.sizes)], "csr")
+        self._spread = backend.map(LocalRows(MPI.COMM_SELF, rows.T.tocsr(), rows.shape[0]))
 
     def __call__(self, u: Tensor) -> Tensor:
         """The readings of fields, differentiably."""
-        return _on_every_rank(self._comm, mapped(self._backend, self._plain, self.count, u))
+        comm, found = self._backend.comm, mapped(self._backend, self._plain, self.count, u)
+        # All ranks compute the same loss from the sum, and that loss counts once.
+        return found if comm.size == 1 else linear(partial(_summed, comm), torch.clone, found)
 
     def of_block(self, x: Block) -> np.ndarray:
-        """(columns, rows of `weights`) the readings of a block."""
-        return summed(self._comm, on_host(self._spread.apply_transposed(x)).T.copy())
+        """For each column of a block, its products with `weights` and then what `slopes` needs."""
+        return summed(self._backend.comm, on_host(self._spread.apply_transposed(x)).T.copy())
 
-    def rises(self, readings: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """|W (u − ū)| for rows of readings, given the mean Dirichlet value of each."""
-        levels = readings[:, -1] if readings.shape[1] > self.count else levels
-        rises = np.abs(readings[:, : self.count] - levels[:, None] * self._sums)
+    def slopes(self, found: np.ndarray) -> np.ndarray:
+        """About how much each field varies from one unknown to the next, around each sensor."""
+        parts = found[:, self.weights.shape[0] :].reshape(len(found), -1, self.count)
+        return np.sqrt((parts**2).mean(axis=1))
+
+    def rises(self, found: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """|W (u − ū)| for rows of products with `weights`, given their mean Dirichlet values.
+
+        Without such values ū is the mean of u, and a reading's own size counts if that is less.
+        """
+        readings = found[:, : self.count]
+        rises = np.abs(readings - levels[:, None] * self._sums)
+        if self.weights.shape[0] > self.count:
+            rises = np.minimum(rises, np.abs(readings - found[:, self.count, None] * self._sums))
         return np.where(self._is_solved, rises, np.inf)
 
     def caveat(self, errors: np.ndarray, rises: np.ndarray, tolerance: float) -> str | None:
@@ -184,85 +202,76 @@ class AdjointReadings:
 
 
 class SettledReadings(Accuracy):
-    """When the solves for rows of coefficients may stop, if only their readings are wanted."""
+    """When the solves for rows of coefficients may stop, if only their readings are wanted.
 
-    def __init__(
-        self, loads: Loads, sensors: Sensors, tolerance: float | None, is_differentiated: bool,
-        dtype: torch.dtype,
-    ) -> None:  # fmt: skip
-        super().__init__(tolerance, is_differentiated)
-        self._loads, self._sensors, self._tolerance = loads, sensors, tolerance or DERIVATIVES.field
-        self._usual, self._resolution = self.derivative, torch.finfo(dtype).eps
+    A reading's gradient in k needs the gradient of u at its sensor, so that must settle too. By
+    reciprocity, an adjoint is as faint at the sources as u is at the sensor, so the solves for
+    derivatives get a tolerance that is smaller by that factor.
+    """
+
+    def __init__(self, loads: Loads, sensors: Sensors, usual: Accuracy, dtype: torch.dtype) -> None:
+        super().__init__(usual.tolerance, usual.is_differentiated)
+        self._loads, self._sensors, self._resolution = loads, sensors, torch.finfo(dtype).eps
+        self._usual = self.derivative.tolerance
 
     def solve(self, solver: Solver, b: Block, v: Tensor | None) -> Solution:
-        sensors, norms, count = self._sensors, solver.norms, self._sensors.count
-        given = b * solver.A.scale * (1 - norms.free)
-        offsets, levels = sensors.of_block(given), self._loads.levels(v, b.shape[1])
-        last = np.full((b.shape[1], count), np.inf)
+        sensors, norms, tolerance = self._sensors, solver.norms, self.first.tolerance
+        given, levels = b * solver.A.scale * (1 - norms.free), self._loads.levels(v, b.shape[1])
+        offsets, last = sensors.of_block(given), np.full((2, b.shape[1], sensors.count), np.inf)
 
         def rounding(x: Block) -> np.ndarray:
-            return (
-                ROUNDING.field * EPSILON * np.outer(norms.size(x), sensors.sizes) / norms.count**0.5
-            )
+            typical = norms.size(x) / np.sqrt(norms.count or 1)
+            return ROUNDING.field * EPSILON * np.outer(typical, sensors.sizes)
 
         def settled(iteration: Iteration) -> np.ndarray:
             nonlocal last
             if not iteration.steps:
                 return iteration.size == 0
-            step = np.abs(
-                iteration.length[:, None] * sensors.of_block(iteration.direction)[:, :count]
+            change, tail = sensors.of_block(iteration.direction), iteration.tail[:, None]
+            step = iteration.length[:, None] * np.stack(
+                [change[:, : sensors.count], sensors.slopes(change)]
             )
             # One step may by chance be small at a sensor, so the one before it counts too.
-            tail = iteration.tail[:, None]
-            errors, last = tail * np.maximum(step, last / (1 + 1 / tail)), step
-            allowed = self._tolerance * sensors.rises(
-                sensors.of_block(iteration.x) + offsets, levels
-            )
-            done = errors <= np.maximum(allowed, rounding(iteration.x))
+            errors, last = tail * np.maximum(abs(step), last / (1 + 1 / tail)), abs(step)
+            found, floor = sensors.of_block(iteration.x) + offsets, rounding(iteration.x)
+            done = errors[0] <= np.maximum(tolerance * sensors.rises(found, levels), floor)
+            if self.is_differentiated:
+                done &= errors[1] <= np.maximum(self._usual * sensors.slopes(found), floor)
             return done.all(axis=1) | (iteration.size == 0)
 
-        solution = solver.solve(b, AllOf(self._first, settled))
-        readings = sensors.of_block(solution.x)
-        rises, spreads = (
-            sensors.rises(readings, levels),
-            norms.spread(solution.x) / norms.count**0.5,
-        )
-        with np.errstate(all="ignore"):
-            faintest = np.nan_to_num(rises / np.outer(spreads, sensors.sizes), nan=1.0).min()
-        self.derivative = min(self.derivative, self._tightened(faintest), key=lambda c: c.tolerance)
-        errors = np.maximum(rounding(solution.x), self._resolution * np.abs(readings[:, :count]))
-        return solution._replace(
-            caveat=solution.caveat or sensors.caveat(errors, rises, self._tolerance)
-        )
-
-    def adjoint(self, y: Tensor, u: Tensor, v: Tensor | None) -> Criterion:
-        """By reciprocity, the adjoint is about as faint at the sources as u is where y acts."""
-        system = self._loads.placed.system
-
-        def faintest(y: Tensor, u: Tensor, v: Tensor | None) -> float:
-            unknowns, levels = self._loads.solver.system.rows.width, self._loads.levels(v, len(u))
-            if not system.dirichlet.anywhere:
-                levels = summed(system.comm, on_host(u.sum(1))) / unknowns
-            rises, y = (u - torch.from_numpy(levels[:, None]).to(u.device)).abs_(), y.abs()
-            parts = torch.linalg.vecdot(y, rises), y.sum(1), torch.linalg.vecdot(rises, rises)
-            read, weight, squares = summed(system.comm, on_host(torch.stack(parts)))
-            with np.errstate(all="ignore"):
-                return np.nan_to_num(read / weight / np.sqrt(squares / unknowns), nan=1.0).min(
-                    initial=1
-                )
-
-        return self._tightened(plainly(faintest, y, u, v))
-
-    def _tightened(self, share: float) -> ErrorBelow:
-        """The criterion for a field that matters where it is this `share` of its usual size."""
-        usual = self._usual.tolerance
-        return ErrorBelow(max(usual * min(share, 1.0), EPSILON), usual)
+        solution = solver.solve(b, AllOf(self.first, settled))
+        found = sensors.of_block(solution.x)
+        if self.is_differentiated:
+            usual = (
+                np.sqrt(norms.link_squares(solution.x)[1] / sensors.links)[:, None] * sensors.sizes
+            )
+            faintest = np.divide(
+                sensors.slopes(found), usual, out=np.ones_like(usual), where=usual > 0
+            ).min()
+            self.derivative = ErrorBelow(
+                np.clip(self._usual * faintest, EPSILON, self.derivative.tolerance)
+            )
+        errors = np.maximum(rounding(solution.x), self._resolution * abs(found[:, : sensors.count]))
+        caveat = sensors.caveat(errors, sensors.rises(found, levels), tolerance)
+        return solution._replace(caveat=solution.caveat or caveat)
 
 
 def _summed(comm: MPI.Intracomm, x: Tensor) -> Tensor:
     return x if comm.size == 1 else torch.from_numpy(summed(comm, x.numpy().copy()))
 
 
-def _on_every_rank(comm: MPI.Intracomm, x: Tensor) -> Tensor:
-    """The sum over ranks. All of them then compute the same loss, which counts once."""
-    return x if comm.size == 1 else linear(partial(_summed, comm), torch.clone, x)
+def _differences(
+    W: sparse.csr_array, pattern: LocalRows, sizes: np.ndarray
+) -> list[sparse.csr_array]:
+    """Random weights that sum to zero, on each sensor's own unknowns and their neighbours."""
+    links, rng = (
+        pattern.with_values(np.ones(pattern.matrix.nnz, bool)).matrix,
+        np.random.default_rng(0),
+    )
+    near, parts = (W.astype(bool) @ links)[:, : pattern.size].astype(float), []
+    rows, counts = near.tocoo().row, np.diff(near.indptr)
+    for values in rng.normal(size=(SENSORS.combinations, near.nnz)):
+        values -= np.bincount(rows, values, len(counts))[rows] / counts[rows]
+        values *= sizes[rows] / np.sqrt(counts[rows])
+        parts.append(sparse.csr_array((values, near.indices, near.indptr), near.shape))
+    return parts

@@ -75,7 +75,8 @@ def test_every_order_and_mode_for_a_uniform_k(degree, tolerance):
         return case.fast(coefficients=t.exp() * ones).mean()
 
     value, one, forward, reverse = J(t).item(), t / t, func.jacfwd, func.jacrev
-    assert value == pytest.approx(np.exp(-0.3) / 3, rel=0.02)
+    x = case.f.function_space.tabulate_dof_coordinates()[:, 0]
+    assert value == pytest.approx(np.exp(-0.3) * np.mean(x - x**2 / 2), rel=0.02)
     found = [
         -func.jvp(J, (t,), (one,))[1],
         -func.grad(J)(t),
@@ -87,7 +88,9 @@ def test_every_order_and_mode_for_a_uniform_k(degree, tolerance):
         -reverse(reverse(reverse(J)))(t),
         -forward(reverse(forward(J)))(t),
     ]
-    assert [each.item() for each in found] == pytest.approx([value] * 9, rel=1e-7 if tolerance else 0.01)
+    assert [each.item() for each in found] == pytest.approx(
+        [value] * 9, rel=1e-7 if tolerance else 0.01
+    )
 
 
 @both_schemes
@@ -153,7 +156,10 @@ def test_leading_dimensions_broadcast_and_equal_rows_share_a_matrix(degree, monk
     case = of_coefficient(degree, square(8), tolerance=1e-9)
     f, g, k = data(case, 16)
     K, walls = torch.stack([k, k**2, k])[:, None], torch.stack([g, -g])[:, None, None]
-    matrices, solves = calls_of(monkeypatch, Setup, "solver_for"), calls_of(monkeypatch, Solver, "solve")
+    matrices, solves = (
+        calls_of(monkeypatch, Setup, "solver_for"),
+        calls_of(monkeypatch, Solver, "solve"),
+    )
     U = case.fast(f, walls, coefficients=K)
     assert U.shape == (2, 3, 16, f.shape[1])
     assert len(matrices) == 2 and [call[1].shape[1] for call in solves] == [16] * 6

@@ -20,7 +20,9 @@ pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning"
 
 def values_at(u, points):
     mesh, points = u.function_space.mesh, np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    near = dolfinx.geometry.compute_collisions_points(dolfinx.geometry.bb_tree(mesh, mesh.topology.dim), points)
+    near = dolfinx.geometry.compute_collisions_points(
+        dolfinx.geometry.bb_tree(mesh, mesh.topology.dim), points
+    )
     cells = dolfinx.geometry.compute_colliding_cells(mesh, near, points)
     return u.eval(points, cells.array[cells.offsets[:-1]])[:, 0]
 
@@ -37,16 +39,23 @@ def test_each_reading_is_within_half_a_percent_of_its_own_rise(degree, cell, hel
         mesh = square(12 if degree == 3 else 32, cell_type=kind)
     case = of_coefficient(degree, mesh, problem={"held": held})
     case.g.x.array[:], level = 300, 300 * bool(held)
-    points, x = rng.random((20, mesh.geometry.dim)), case.f.function_space.tabulate_dof_coordinates()
+    points, x = (
+        rng.random((20, mesh.geometry.dim)),
+        case.f.function_space.tabulate_dof_coordinates(),
+    )
     sources = np.cos(np.pi * np.arange(1, 6)[:, None] * x[:, 0]) * (1 + x[:, 1])
     if not held:
         weights = case.fast._system.equations.weights
         sources -= (sources @ weights)[:, None]
     readings, k = case.fast.observe(points), np.exp(np.sin(case.x @ [5, 3, 1]))
-    found = readings(torch.tensor(sources)), readings(torch.tensor(sources), coefficients=torch.tensor(k))
+    found = (
+        readings(torch.tensor(sources)),
+        readings(torch.tensor(sources), coefficients=torch.tensor(k)),
+    )
     for each, case.k.x.array[:] in zip(found, (1, k), strict=True):
         for row, case.f.x.array[:] in zip(each, sources, strict=True):
-            exact = values_at(case.problem.solve(), points)
+            exact = values_at(u := case.problem.solve(), points)
+            exact -= 0 if held else weights @ u.x.array
             assert (row - level).numpy() == pytest.approx(exact - level, rel=0.005)
 
 

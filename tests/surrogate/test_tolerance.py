@@ -92,8 +92,8 @@ def test_the_tolerance_holds_beside_large_positive_links(cell, degree, grading, 
     estimate = fast.estimate_error("energy")
     error = gradient_error(problem, fast.predict().x.array.copy())
     assert error < 1e-2
-    # The estimate also counts the error's energy in the penalty, which is large in 3D.
-    assert error / 1.5 < estimate < (1e-2 if cell == "tetrahedron" else 1.5 * error)
+    # Where a factorisation has taken over, both are rounding.
+    assert error / 1.5 - 1e-10 < estimate < 1.5 * error + 1e-10
 
 
 @pytest.mark.parametrize("term", ["volume penalty", "line penalty", "free inflow"])
