@@ -38,7 +38,9 @@ class Norms:
         # A boundary term does not show in the sum of a row whose shape function has no positive
         # integral, as at the vertices of P2. Such a row has one if a neighbour has.
         hiding = system.weights <= ROUNDING.row * EPSILON * system.weights.max(initial=0)
-        self._hiding = backend.column(1.0 * hiding) if anywhere(backend.comm, hiding.any()) else None
+        self._hiding = (
+            backend.column(1.0 * hiding) if anywhere(backend.comm, hiding.any()) else None
+        )
 
     def with_operator(self, A: Operator) -> Self:
         """The norms for another matrix with the same constrained rows. Not collective."""

@@ -75,15 +75,16 @@ class Entries:
         inputs, terms = self._inputs, self._dependence.terms
         assert inputs is not None and terms is not None
         x, *steps = (torch.as_tensor(inputs.apply(self._plain(y)))[:, 0] for y in (k, *directions))
-        if weights is None and not directions:
-            return terms(x)
-        with torch.enable_grad():
-            values = terms(x.requires_grad_())
-            dual = torch.zeros_like(values).requires_grad_() if weights is None else weights
-            paired = (values * dual).sum()
-            for step in steps:
-                paired = (torch.autograd.grad(paired, x, create_graph=True)[0] * step).sum()
-            (found,) = torch.autograd.grad(paired, dual if weights is None else x)
+        if not len(x) or (weights is None and not directions):
+            found = terms(x)  # On a rank without cells, torch would find no graph.
+        else:
+            with torch.enable_grad():
+                values = terms(x.requires_grad_())
+                dual = torch.zeros_like(values).requires_grad_() if weights is None else weights
+                paired = (values * dual).sum()
+                for step in steps:
+                    paired = (torch.autograd.grad(paired, x, create_graph=True)[0] * step).sum()
+                (found,) = torch.autograd.grad(paired, dual if weights is None else x)
         if weights is None:
             return found
         return torch.as_tensor(inputs.apply_transposed(self._plain(found)))[:, 0]

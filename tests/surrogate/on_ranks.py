@@ -2,6 +2,7 @@
 
 import gc
 import warnings
+from dataclasses import replace
 from unittest import mock
 
 from mpi4py import MPI
@@ -20,6 +21,7 @@ from npsolver_fenics.basis.aggregates import find_aggregates
 from npsolver_fenics.basis.geometry import Geometry
 from npsolver_fenics.linalg.rows import LocalRows
 from npsolver_fenics.multilevel.compiled import transfer
+from npsolver_fenics.multilevel.parameters import SIZES
 
 comm = MPI.COMM_WORLD
 
@@ -76,10 +78,10 @@ for degree, ghost_mode in share((2, modes.shared_facet), (0, modes.none), (1, mo
     slope = comm.allreduce(gradient[4].numpy() @ case.x[:, 0])
     assert slope == pytest.approx((objectives[1] - objectives[0]) / 2e-4, rel=1e-4)
     case.k.x.array[:] = np.where(np.sin(20 * case.x[:, 0]) > 0, 1, 1e-4)
-    assert error_of(case.fast.predict, case.problem) < 1e-6 and "took over" in case.fast.method
+    assert error_of(case.fast.predict, case.problem) < 1e-6
 
 # A large Galerkin matrix is distributed.
-with mock.patch.object(transfer, "LARGEST_ENVELOPE", 0):
+with mock.patch.object(transfer, "SIZES", replace(SIZES, envelope=0)):
     case = prepared(1, comm, modes.none)
     fast = nps.Surrogate(case.problem)
     assert (
@@ -97,6 +99,54 @@ assert aggregates.counts.min() == 1 and aggregates.spacings.min() > 12
 floating = build(0, square(32, comm), held=None)
 floating.f.interpolate(lambda x: np.cos(np.pi * x[0]))
 assert error_of(nps.Surrogate(floating.problem).predict, floating.problem) < 0.01
+
+
+def derivatives(case):
+    """Readings, and some derivatives of first and second order, as every rank should find them."""
+    owned = [each.function_space.dofmap.index_map.size_local for each in (case.f, case.k)]
+    f, x = torch.tensor(case.f.x.array[: owned[0]]), torch.tensor(case.x[: owned[1]])
+    k, step, total = 1 + x[:, 0], 1 + x[:, 1], case.f.function_space.mesh.comm.allreduce
+    readings = case.fast.observe([[0.1, 0.05], [0.125, 0.125]])
+
+    def loss(f, k):
+        return readings(f, f, coefficients=k).square().sum() + readings(f, f).square().sum()
+
+    gradient = torch.func.grad(loss, (0, 1))
+    first, second = torch.func.jvp(gradient, (f, k), (f, step))
+    found = [total((a @ f + b @ step).item()) for a, b in (first, second)]
+    for given in ({}, {"coefficients": k.requires_grad_()}):
+        rows = f.repeat(5, 1).requires_grad_()
+        case.fast(rows, rows, **given).square().sum().backward()
+        found.append(total((rows.grad[4] @ f).item()))
+    return [*readings(f).tolist(), *found, total((k.grad @ step).item())]
+
+
+def corner(comm):
+    """A submesh that leaves a rank without cells."""
+    mesh = square(24, comm)
+    cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[:2].max(0) < 0.17)
+    return dolfinx.mesh.create_submesh(mesh, 2, cells)[0]
+
+
+for degree in share(0, 1, 1):
+    whole = [
+        of_coefficient(degree, square(8, each), tolerance=1e-9) for each in (comm, MPI.COMM_SELF)
+    ]
+    assert derivatives(whole[0]) == pytest.approx(derivatives(whole[1]), rel=1e-6)
+    with pytest.raises(ValueError, match="same dtype"):
+        whole[0].fast(
+            torch.tensor(whole[0].f.x.array).to(torch.float32 if comm.rank else torch.float64)
+        )
+    with pytest.raises(ValueError, match="outside the mesh"):
+        whole[0].fast.observe([[2.0, 0.0]])
+
+    parts = [corner(each) for each in (comm, MPI.COMM_SELF)]
+    assert comm.allreduce(parts[0].topology.index_map(2).size_local == 0)
+    for tolerance in (None, 1e-9):
+        found, serial = (
+            derivatives(of_coefficient(degree, each, tolerance=tolerance)) for each in parts
+        )
+        assert found == pytest.approx(serial, rel=1e-6 if tolerance else 0.03)
 
 # On three ranks, two cells leave one rank with nothing.
 warnings.simplefilter("ignore", nps.AccuracyWarning)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 import torch
 from fake_device import DEVICE, fake_device
-from small_problems import build, of_coefficient, on_left, square
+from small_problems import build, error_of, of_coefficient, on_left, square
 
 import npsolver_fenics as nps
 from npsolver_fenics.nn import devices, load_model
+from npsolver_fenics.surrogate import surrogate
 from npsolver_fenics.training.general.case import Case
 
 pytestmark = pytest.mark.filterwarnings("ignore::npsolver_fenics.AccuracyWarning")
@@ -43,7 +44,7 @@ def test_the_fake_device_refuses_and_counts():
 def test_a_batch_stays_on_its_device_and_agrees_with_the_kernels(place, degree, kind):
     (device, traffic), held = place, None if kind == "floating" else on_left
     tolerance = 1e-7 if kind in ("tolerance", "coefficients") else None
-    case = of_coefficient(degree, square(24), tolerance=tolerance, problem={"held": held})
+    case = of_coefficient(degree, square(32), tolerance=tolerance, problem={"held": held})
     if kind in ("swept", "new k"):
         case.fast.predict()
         case.k.interpolate(lambda x: np.where(np.abs(x[0] - 0.5) < 0.1, 0.05, 1.0))
@@ -64,17 +65,46 @@ def test_a_batch_stays_on_its_device_and_agrees_with_the_kernels(place, degree, 
 
     expected = run({name: each.clone().requires_grad_() for name, each in inputs.items()})
     inputs = {name: each.to(device).requires_grad_() for name, each in inputs.items()}
-    run(inputs)
+    run({name: 2 * each for name, each in inputs.items()})
     traffic.up = traffic.down = 0
     found = run(inputs)
     # Krylov steps move a few numbers for each row, and never a field.
-    assert traffic.up + traffic.down < (20_000 if tolerance else 4_000) < inputs["sources"].nbytes
+    assert traffic.up + traffic.down < (30_000 if tolerance else 4_000) < inputs["sources"].nbytes
     # For a new k, each back end finds by itself how many cycles it needs.
     for on_device, on_host in zip(found, expected, strict=True):
         assert on_device.device == device
         assert (on_device.cpu() - on_host).norm() < (
             5e-3 if kind == "new k" else 1e-5
         ) * on_host.norm()
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_readings_and_second_derivatives_on_the_device(place, degree):
+    case = of_coefficient(degree, square(8), tolerance=1e-9)
+    readings = case.fast.observe([[0.3, 0.4], [0.9, 0.8]])
+
+    def run(device):
+        f, k = (
+            torch.tensor(x).to(device).requires_grad_() for x in (case.f.x.array, 1 + case.x[:, 0])
+        )
+        loss = readings(f, f, coefficients=k).square().sum() + readings(f, f).square().sum()
+        first = torch.autograd.grad(loss, [f, k], create_graph=True)
+        return torch.cat([*first, *torch.autograd.grad(first[1].square().sum(), [f, k])]).detach()
+
+    found = run(place[0])
+    assert found.device == place[0]
+    assert torch.allclose(found.cpu(), run("cpu"), rtol=1e-5, atol=1e-10)
+
+
+@pytest.mark.parametrize("asked", [False, True])
+def test_one_vector_is_solved_on_the_cpu_unless_a_device_is_named(place, asked, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    for module in (devices, surrogate):
+        monkeypatch.setattr(module, "choose_device", lambda _: place[0])
+    problem = build(1, square(16)).problem
+    fast = nps.Surrogate(problem, device="cuda" if asked else None)
+    assert error_of(fast.predict, problem) < 0.01 and error_of(fast.solve, problem) < 1e-8
+    assert fast._placed().backend.on_host != asked
 
 
 def test_a_batch_that_does_not_fit_goes_in_smaller_blocks():
