@@ -194,7 +194,8 @@ class PassOperator(SolutionOperator):
 
     def _use(self, loads: Loads, solver: Solver, basis: Basis | None, count: int) -> None:
         placed = loads.placed
-        self.basis, self.passes = basis, Passes(solver, count, placed.volumes, basis)
+        weights = placed.volumes * solver.norms.free
+        self.basis, self.passes = basis, Passes(solver, count, weights, basis)
         self._lift: list[Map] = []
         if basis and not basis.sweeps and placed.system.dirichlet.anywhere:
             factors = placed.kept("facets", placed.system.facet_operator), *basis.lift()

@@ -9,6 +9,7 @@ from dolfinx.fem.petsc import LinearProblem
 from small_problems import DIRECT, build, on_left, square, wavy
 
 import npsolver_fenics as nps
+from npsolver_fenics.multilevel.solver import Solver
 
 # Random sources and gradcheck's unit vectors are rougher than any basis.
 pytestmark = pytest.mark.filterwarnings("ignore::npsolver_fenics.AccuracyWarning")
@@ -119,6 +120,16 @@ def test_a_source_that_enters_nonlinearly_is_refused():
     problem, f, _ = weighted_problem(lambda f: f * f)
     with pytest.raises(ValueError, match="linear in the source 'heat'"):
         nps.Surrogate(problem, source=f)(torch.ones(1, len(f.x.array)))
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+@pytest.mark.parametrize("make", [lambda degree, cells: build(degree, square(cells)), hard])
+def test_smooth_rows_pass_the_screen_without_a_krylov_step(degree, make, monkeypatch):
+    case = make(degree, 64)
+    case.g.x.array[:] = 300
+    fast = nps.Surrogate(case.problem)
+    monkeypatch.setattr(Solver, "solve", None)
+    assert fast(2 + waves(case, 20)).min() > 299.999
 
 
 def test_a_poor_row_is_named():

@@ -166,7 +166,7 @@ def test_leading_dimensions_broadcast_and_equal_rows_share_a_matrix(degree, monk
     assert torch.allclose(U[1, 1, 5], case.fast(f[5], -g, coefficients=k**2))
     assert torch.allclose(case.fast(f, walls)[1, 0, 5], case.fast(f[5], -g))
     assert case.fast(f[:0], coefficients=K).shape == (3, 0, f.shape[1])
-    with pytest.raises(ValueError, match="coefficients has 3 rows for 16 sources.*broadcast"):
+    with pytest.raises(ValueError, match=r"coefficients has 3 rows for 16 sources.*broadcast"):
         case.fast(f, coefficients=K[:, 0])
 
 

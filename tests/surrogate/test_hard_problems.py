@@ -56,7 +56,8 @@ def test_each_row_is_judged_at_its_own_k():
     case.f.interpolate(lambda x: 2e-13 * (2e7 + 1e6 * np.cos(3 * x[0])))
     K = torch.tensor([[1e-15], [1e-13], [1e-9]], dtype=torch.float64).expand(3, len(case.x))
     case.k.x.array[:] = 1e-14
-    for u, case.k.x.array[:] in zip(case.fast(coefficients=K), K, strict=True):
+    U = case.fast(coefficients=K)
+    for u, case.k.x.array[:] in zip(U, K, strict=True):
         assert relative_error(case.problem, u.numpy(), case.problem.solve().x.array) < 0.005
 
 
@@ -103,7 +104,8 @@ def test_two_phases_behind_a_small_dirichlet_side():
         ]
     )
     K = np.where(K > 0, 1, 1e-3)
-    for u, case.k.x.array[:] in zip(case.fast(coefficients=torch.tensor(K)), K, strict=True):
+    U = case.fast(coefficients=torch.tensor(K))
+    for u, case.k.x.array[:] in zip(U, K, strict=True):
         assert relative_error(case.problem, u.numpy(), case.problem.solve().x.array) < 0.005
 
 

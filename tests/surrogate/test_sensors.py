@@ -29,8 +29,13 @@ def values_at(u, points):
 
 @pytest.mark.parametrize(
     ("degree", "cell", "held"),
-    [(0, "triangle", on_left), (1, "triangle", None), (3, "quadrilateral", on_left), (2, "tetrahedron", on_left)],
-)  # fmt: skip
+    [
+        (0, "triangle", on_left),
+        (1, "triangle", None),
+        (3, "quadrilateral", on_left),
+        (2, "tetrahedron", on_left),
+    ],
+)
 def test_each_reading_is_within_half_a_percent_of_its_own_rise(degree, cell, held):
     kind, rng = dolfinx.mesh.CellType[cell], np.random.default_rng(0)
     if cell == "tetrahedron":
