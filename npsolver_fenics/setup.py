@@ -130,22 +130,24 @@ class Setup:
         if not isinstance(M, TwoLevel) or (is_mass and not was_mass):
             return self._by_trial(matrix, learns), True
 
-        drift, kept = matrix.A.contrast(known.A), None
+        drift, ready, is_like = matrix.A.contrast(known.A), {}, False
         if drift <= (SELECTION.drift_for_passes if for_passes else SELECTION.drift):
             # Passes need the coarse solve in float64, and then share it with the cycle.
-            kept = self._two_level(matrix, M.basis, exact=for_passes)
+            ready["kept"] = made = self._two_level(matrix, M.basis, exact=for_passes)
+            is_like = made.conditioning <= SELECTION.harder * M.conditioning
             contraction, reason = 1 - (1 - M.contraction) / drift**SELECTION.harm, known.reason
         elif not learns and system.symmetric and M.contraction <= SELECTION.good:
-            kept, contraction = self._algebraic(matrix), max(M.contraction, SELECTION.renewed)
+            ready["algebraic"] = made = self._algebraic(matrix)
+            is_like, contraction = True, max(M.contraction, SELECTION.renewed)
             reason = "k has changed too much for the earlier basis"
         # At a greater contrast the coarse solve can lose a conductor's level, which a trial shows.
         low, high = matrix.A.size_range(matrix.norms.free)
         is_moderate = high < ROUNDING.single_conditioning * low
-        if kept is not None and kept.definite and M.definite and is_moderate:
-            return self._inferred(matrix, kept, contraction, reason), kept.basis is not M.basis
+        if is_like and is_moderate and made.definite and M.definite:
+            return self._inferred(matrix, made, contraction, reason), made.basis is not M.basis
         if once:
             matrix = self._judged(system.with_values(matrix.A.rows().matrix.data))
-        return self._by_trial(matrix, learns and kept is None, kept), True
+        return self._by_trial(matrix, learns and not ready, **ready), True
 
     def _is_as_before(self, matrix: _Matrix, known: Solver) -> bool:
         """Whether no row's size has changed by more than a third."""
@@ -158,20 +160,13 @@ class Setup:
         M.contraction = contraction
         return Solver(self.backend, *matrix[:3], M, reason)
 
-    def _by_trial(self, matrix: _Matrix, learns: bool, kept: TwoLevel | None = None) -> Solver:
-        """Make and measure what `choose` asks for, until it settles. `kept` is made already."""
+    def _by_trial(self, matrix: _Matrix, learns: bool, **ready: Preconditioner) -> Solver:
+        """Make and measure what `choose` asks for, until it settles. Some kinds are `ready`."""
         system, made, trials = matrix.system, dict[Kind, Preconditioner](), dict[Kind, Trial]()
-        ready = (
-            {}
-            if kept is None
-            else {"algebraic" if kept.basis.name == "algebraic" else "learned": kept}
-        )
-        has_network = "learned" in ready or (
-            learns and self._maker is not None and self._maker.serves(system)
-        )
+        has_network = learns and self._maker is not None and self._maker.serves(system)
         facts = Facts(
             system.rows.width <= self._smallest, system.obstacle, matrix.norms.reaction_share,
-            has_network, system.fields is not None,
+            has_network, system.fields is not None, "kept" in ready,
         )  # fmt: skip
         while True:
             kind, reason = choose(facts, trials)

@@ -72,7 +72,7 @@ class History:
             gained = np.sum((coordinates - multiple * last) ** 2)
         elif self.last is not None:
             image = solver.A.apply(self.last)
-            test = self.last if solver.preconditioner.definite else image
+            test = self.last if solver.preconditioner.definite else image * solver.A.scale
             if curvature := backend.dot(test, image)[0]:
                 start = base = backend.scaled(self.last, backend.dot(test, b)[0] / curvature)
         if guess is not None:

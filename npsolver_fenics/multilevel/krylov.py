@@ -26,6 +26,10 @@ class Iteration:
         tail: The error that is left, as a multiple of the last step. Steps that shrink by the
             factor q add up to q / (1 − q) of it; q is the worse of the measured and the observed
             factor.
+        stride, longest: The Euclidean norm of the last step, and the largest so far.
+        distance: The error that is left in that norm. A step may be short in it by chance, as when
+            the error in a weakly held level changes sign, so it counts as no shorter for its
+            energy than the step before it.
     """
 
     direction: Block
@@ -46,7 +50,8 @@ class Iteration:
         self._transposed, self.steps = transposed, 0
         self.size = backend.squares(A.scale, r)
         self.energy, self.gained = np.zeros_like(self.size), np.zeros_like(self.size)
-        self.tail = np.full_like(self.size, np.inf)
+        self.stride, self.longest = np.zeros_like(self.size), np.zeros_like(self.size)
+        self.tail = self.distance = np.full_like(self.size, np.inf)
         self.use(preconditioner)
 
     def use(self, preconditioner: Preconditioner) -> None:
@@ -83,6 +88,9 @@ class Iteration:
         rate = np.maximum(measured, observed)
         tail = rate / (1 - rate) + np.maximum(_quotient(0.5 + 0 * length, np.abs(length)) - 1, 0)
         self.tail = np.where(length == 0, np.inf, np.maximum(tail, 1.0 * is_first))
+        stride = np.abs(length) * self.norms.size(p)
+        self.distance = self.tail * np.maximum(stride, observed * self.stride)
+        self.stride, self.longest = stride, np.maximum(self.longest, stride)
         self.energy, self.gained = energy, self.gained + energy
 
 

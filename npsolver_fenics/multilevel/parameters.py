@@ -129,6 +129,11 @@ class Selection:
             ones are sums that may cancel.
         renewed: The least contraction that is assumed of a new algebraic basis on a pattern that
             has been measured before: the worst that the swept fields of k show.
+        factorised: The contraction that is assumed of LU, which rounding can leave far from exact.
+            Any tolerance under it gets a step of iterative refinement.
+        harder: A kept basis is measured again once the conditioning has grown by this factor. A
+            reaction or a wall that has weakened no longer hides the errors that the basis misses.
+            The contraction of CG depends on its root, so this is at most thrice the steps.
     """
 
     skew: float = 0.3
@@ -145,6 +150,8 @@ class Selection:
     gradual: float = 0.6
     strong: float = 0.6
     renewed: float = 0.3
+    factorised: float = 0.01
+    harder: float = 9.0
 
 
 @dataclass(frozen=True)
@@ -163,6 +170,8 @@ class Iterating:
         imbalance: A load on a singular piece is refused if its sum is over this share of its size.
             Quadrature of a balanced source leaves less.
         most_steps: The limit on the steps of a solve.
+        far: After a step of so many times the answer, the residual is computed anew. Up to there
+            the updated one has lost at most the two digits that `Rounding.row` allows assembly.
     """
 
     margin: float = 1.5
@@ -173,6 +182,7 @@ class Iterating:
     estimate: float = 0.03
     imbalance: float = 0.01
     most_steps: int = 1000
+    far: float = 100.0
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -74,10 +75,7 @@ class TwoLevel(Preconditioner):
         self._steps, self._lock = chebyshev_weights(basis.cycle_steps), threading.Lock()
         fits = _fits_float32(A, norms)
         coarse = regular.coarse_correction(basis.prolongator, exact or not fits)
-        # This load is smooth, and weighs most on the best conductors. It is scaled to 1ᵀD1 = 1.
-        load = A.diagonal * norms.free
-        load = backend.scaled(load, (backend.dot(load, norms.free)[0] or 1.0) ** -0.5)
-        self.conditioning = 1 + abs(backend.dot(load, coarse.add(load, None, False))[0])
+        self.conditioning = _conditioning(backend, A, norms, lambda r: coarse.add(r, None, False))
         self.definite = coarse.definite
         self.bits = 32 if fits and self.conditioning < ROUNDING.single_conditioning else 64
         self._coarse = {32: coarse}
@@ -104,6 +102,8 @@ class FromPETSc(Preconditioner):
         self._classical = Classical(system.null.pinned(A.rows()), system.symmetric, direct)
         self.method, self.definite = self._classical.method, not direct
         self._size, self._lock = system.rows.size, threading.Lock()
+        self.conditioning = _conditioning(backend, A, norms, self.apply)
+        self.contraction = SELECTION.factorised
 
     def apply(self, r: Block, transposed: bool = False, from_zero: bool = False) -> Block:
         rows = np.empty((r.shape[1], self._size))
@@ -114,6 +114,21 @@ class FromPETSc(Preconditioner):
         z = self._backend.from_rows(rows, len(rows))
         z[self._norms.constrained] = 0
         return self._backend.scaled(z, 1.0, bits_of(r))
+
+
+def _conditioning(
+    backend: Backend, A: Operator, norms: Norms, inverse: Callable[[Block], Block]
+) -> float:
+    """The larger bᵀA⁻¹b / bᵀD⁻¹b of two smooth loads, given a rough `inverse` of A.
+
+    The first weighs most on the best conductors. A penalty would take all of that weight, so the
+    second weighs all rows alike.
+    """
+    found = 0.0
+    for load in (A.diagonal * norms.free, A.diagonal**0.5 * norms.free):
+        load = backend.scaled(load, (backend.squares(abs(A.scale), load)[0] or 1.0) ** -0.5)
+        found = max(found, abs(backend.dot(load, inverse(load))[0]))
+    return 1 + found
 
 
 def _fits_float32(A: Operator, norms: Norms) -> bool:

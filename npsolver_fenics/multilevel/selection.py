@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from npsolver_fenics.multilevel.parameters import SELECTION
 
-type Kind = Literal["smoothing", "learned", "algebraic", "multigrid", "direct"]
+type Kind = Literal["smoothing", "kept", "learned", "algebraic", "multigrid", "direct"]
 
 
 class Facts(NamedTuple):
@@ -16,6 +16,7 @@ class Facts(NamedTuple):
         obstacle, reaction_share: As in `LinearSystem` and `Norms`.
         has_network: Whether a network can shape the basis.
         has_fields: Whether the unknowns are of several components or species.
+        has_basis: Whether the basis of an earlier matrix may still serve.
     """
 
     small: bool
@@ -23,6 +24,7 @@ class Facts(NamedTuple):
     reaction_share: float
     has_network: bool
     has_fields: bool
+    has_basis: bool = False
 
 
 class Trial(NamedTuple):
@@ -58,6 +60,8 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
             Choice("learned", "a network serves this matrix"),
             Choice("algebraic", "it converges faster here than the network's basis"),
         ]
+    if facts.has_basis:
+        offers.insert(0, Choice("kept", "the basis of an earlier matrix still serves"))
     if facts.reaction_share >= SELECTION.nearly_mass:
         offers.insert(0, Choice("smoothing", "the matrix is nearly a mass matrix"))
     for offer in offers:

@@ -85,11 +85,15 @@ class Solver:
     ) -> Solution:
         """Take steps on A x = b, or Aᵀx = b, from zero or from a `start`, which is overwritten."""
         A, rows, method = self.A.transposed if transposed else self.A, self.norms.constrained, None
-        if start is not None:
+
+        def residual(x: Block | None) -> Block:
+            r = self.backend.scaled(b, 1.0) if x is None else A.residual(b, x)
+            r[rows] = 0
+            return self.null_space.balanced(r, transposed)
+
+        if may_be_far := start is not None:
             start[rows] = 0
-        r = self.backend.scaled(b, 1.0) if start is None else A.residual(b, start)
-        r[rows] = 0
-        r = self.null_space.balanced(r, transposed)
+        r = residual(start)
         iteration = Iteration(
             self.backend, self.norms, A, self.preconditioner, start, r, transposed
         )
@@ -107,6 +111,14 @@ class Solver:
                 iteration.step(active)
                 sound &= np.isfinite(iteration.size)
                 done = (done | criterion(iteration)) & sound
+                if may_be_far and done.all():
+                    # The updated residual keeps the rounding of a start far larger than the answer.
+                    done = iteration.longest <= ITERATING.far * self.norms.size(iteration.x)
+                    if not done.all():
+                        iteration.r, may_be_far = residual(iteration.x), False
+                        iteration.size = self.backend.squares(A.scale, iteration.r)
+                        iteration.use(iteration.preconditioner)
+                        done |= iteration.size == 0
             x = self.backend.scaled(r, 0.0) if iteration.x is None else iteration.x
             x = self.null_space.centred(x, transposed)
             x[rows] = b[rows] * A.scale[rows]
@@ -189,4 +201,7 @@ def try_out(
         # The first step meets an error that is rougher than any later one.
         ratios = np.nan_to_num(np.divide(sizes[1:], sizes[:-1]), nan=1.0)[len(sizes) > 2 :]
     worst, mean = ratios.max(initial=0), ratios[-3:].prod() ** (1 / max(len(ratios[-3:]), 1))
+    # Errors that rise and fall may happen to fall at the end, so the whole way counts too.
+    overall = np.nan_to_num(sizes[-1] / (sizes[0] or 1), nan=1.0) ** (1 / max(len(sizes) - 1, 1))
+    mean, worst = max(mean, overall), max(worst, overall)
     return Trial(float(min(mean, worst)), float(min(worst, SELECTION.hopeless)), M.definite)

@@ -50,7 +50,7 @@ class ErrorBelow:
         done = energy <= gradient**2 * (self.gained + iteration.gained)
         if not done.any() and iteration.steps < 2:
             return exact
-        error = left * norms.size(iteration.direction)
+        error = iteration.distance
         exact |= error <= rounding * norms.size(x)
         if self.base is not None and done.any():
             done &= error <= self.tolerance * norms.size(x, self.base)
@@ -75,8 +75,7 @@ class EnergyCutBy:
             return iteration.size == 0
         done = iteration.tail**2 * iteration.energy <= self.factor**2 * iteration.gained
         if done.any():
-            step = np.abs(iteration.length) * iteration.norms.size(iteration.direction)
-            done &= iteration.tail * step <= self.factor * iteration.norms.size(iteration.x)
+            done &= iteration.distance <= self.factor * iteration.norms.size(iteration.x)
         return done | (iteration.size == 0)
 
 

@@ -192,7 +192,9 @@ class AdjointReadings:
         for factor in (SENSORS.round_factor, ITERATING.estimate):
             change = on_host(by_blocks(backend, partial(correction, factor), self._adjoints.shape))
             self._adjoints += change
-        self._sizes = np.sqrt(summed(backend.comm, np.einsum("si,si->s", change, change)))
+        # Each row counts by its size, as its load does, or a penalty's would swamp the others.
+        squares = np.einsum("si,si,i->s", change, change, solver.system.sizes**2)
+        self._sizes = np.sqrt(summed(backend.comm, squares))
         mixing = np.random.default_rng(0).normal(size=(SENSORS.combinations, len(change)))
         combinations = mixing / np.where(self._sizes > 0, self._sizes, 1) @ change
         rows = np.vstack([self._adjoints, combinations])

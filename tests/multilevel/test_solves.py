@@ -137,6 +137,20 @@ def test_a_basis_is_kept_while_it_serves_and_renewed_at_a_thin_barrier(setup):
         assert found.steps < 12 and apart(found.x, exact(A, b)) < 1e-5
 
 
+@pytest.mark.parametrize("drift", [0.0, 3.0])
+def test_a_start_far_larger_than_the_answer_leaves_no_rounding(setup, drift):
+    solver, b = follow(setup, A := laplacian(drift)), loads(1)
+    start = to_block(setup.backend, 1e14 * np.sin(9 * X + Y))
+    assert apart(solved(solver, b, start=start).x, exact(A, b)) < 1e-8
+
+
+def test_a_kept_basis_is_measured_again_when_a_reaction_goes(setup):
+    first = follow(setup, insulated(shift=0.2))
+    made = follow(setup, A := insulated(shift=1e-6))
+    assert made.basis is first.basis and "earlier matrix" in made.reason
+    assert apart(solved(made, b := loads(1) - 1, 1e-3).x, exact(A, b)) < 1e-3
+
+
 def test_a_row_of_a_batch_is_judged_as_it_is(setup):
     follow(setup, insulated(shift=1e-3))
     assert setup.solver_for(insulated().data).null_space.singular
