@@ -12,6 +12,9 @@ from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics._support.lifetimes import free_dropped, lasting_comm
 from npsolver_fenics.basis.choice import basis_maker
 from npsolver_fenics.basis.geometry import Geometry
+from npsolver_fenics.kernels.aggregation import row_statistics
+from npsolver_fenics.kernels.jit import unsigned
+from npsolver_fenics.kernels.lookup import entries_in_columns
 from npsolver_fenics.linalg.rows import LocalRows, anywhere
 from npsolver_fenics.multilevel.backend import Block
 from npsolver_fenics.multilevel.parameters import EPSILON, PETSC_ENTRIES, ROUNDING
@@ -233,9 +236,8 @@ class FollowedMatrix:
     def _split(self, A: LocalRows, nodes: Nodes | None) -> None:
         """Turn A's values into Â's, and keep W and C. Species may react at the `nodes`."""
         comm, values, starts = A.comm, A.matrix.data, A.matrix.indptr
-        diagonal = A.matrix.diagonal()
-        counts = np.add.reduceat(values != 0, starts[:-1], dtype=np.int32) if A.size else diagonal
-        constrained = (counts == 1) & (diagonal != 0)
+        diagonal, _, links, _ = row_statistics(*unsigned(A.matrix), values)
+        constrained = (links == 0) & (diagonal != 0)
         negated = not anywhere(comm, (diagonal[~constrained] >= 0).any())
         flipped = (diagonal < 0) & (constrained | negated)
         self._mixing = self._columns = None
@@ -250,10 +252,8 @@ class FollowedMatrix:
 
         # C is kept over the diagonal of its columns, so that it takes b itself.
         inverse = A.with_ghosts(constrained / np.where(constrained, abs(diagonal), 1))
-        entries = np.flatnonzero((inverse != 0)[A.matrix.indices])
-        entries = entries[values[entries] != 0]
-        i, j = np.searchsorted(starts, entries, side="right") - 1, A.matrix.indices[entries]
-        entries, i, j = (part[i != j] for part in (entries, i, j))
+        i, entries = entries_in_columns(*unsigned(A.matrix), values, inverse != 0).T
+        j = A.matrix.indices[entries]
         if anywhere(comm, len(entries) > 0):
             self._columns = A.with_values(values)
             self._columns.matrix = sparse.csr_array(

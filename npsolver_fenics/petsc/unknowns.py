@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations, product
+from math import comb
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -156,28 +157,17 @@ def _spaces(where: Where, A: LocalRows, block_size: int) -> Iterator[fem.Functio
     if isinstance(where, fem.FunctionSpace) and not where.component():
         yield where
     mesh = mesh_of(where)
-    # A space that has unknowns on edges or faces has made the mesh number them.
-    entities = [
-        sum(each.size_global for each in mesh.topology.index_maps(dimension))
-        for dimension in range(mesh.topology.dim + 1)
-    ]
     found = []
     for broken, degree in product((False, True), range(PETSC_ENTRIES.highest_degree + 1)):
-        if degree == 0 and not broken:
-            continue
+        if size := _lagrange_size(mesh, degree, broken):
+            copies, rest = divmod(A.width, size)
+            if not rest and copies <= PETSC_ENTRIES.most_fields:
+                found.append((copies, degree, broken))
+    # Three constants on each triangle have the size and the links of one linear function.
+    for copies, degree, broken in sorted(found, key=lambda each: (each[0] != block_size, each[0])):
         element = basix.ufl.element(
             "P", mesh.basix_cell(), degree, discontinuous=broken, dtype=mesh.geometry.x.dtype
         )
-        on_entity = [set(counts) for counts in element.num_entity_dofs]
-        if any(
-            len(on) > 1 or (max(on) and not n) for on, n in zip(on_entity, entities, strict=True)
-        ):
-            continue
-        copies, rest = divmod(A.width, int(np.dot([max(on) for on in on_entity], entities)))
-        if not rest and 0 < copies <= PETSC_ENTRIES.most_fields:
-            found.append((copies, element))
-    # Three constants on each triangle have the size and the links of one linear function.
-    for copies, element in sorted(found, key=lambda each: (each[0] != block_size, each[0])):
         if copies == 1:
             yield fem.functionspace(mesh, element)
             continue
@@ -187,6 +177,24 @@ def _spaces(where: Where, A: LocalRows, block_size: int) -> Iterator[fem.Functio
         ]
         for arrangement in arrangements if block_size == copies else arrangements[::-1]:
             yield fem.functionspace(mesh, arrangement)
+
+
+def _lagrange_size(mesh: Mesh, degree: int, broken: bool) -> int:
+    """The size of a scalar space, or 0 if none has been made. Making its element takes longer."""
+    topology, d = mesh.topology, mesh.topology.dim
+    is_box = topology.cell_name() in ("quadrilateral", "hexahedron")
+    is_simplex = topology.cell_name() in ("interval", "triangle", "tetrahedron")
+    counts = [sum(each.size_global for each in topology.index_maps(i)) for i in range(d + 1)]
+    if not (is_box or is_simplex):
+        return counts[0] if degree == 1 and not broken else 0
+    if broken:
+        return counts[d] * ((degree + 1) ** d if is_box else comb(degree + d, d))
+    if degree == 0:
+        return 0
+    inside = [(degree - 1) ** i if is_box else comb(degree - 1, i) for i in range(d + 1)]
+    # A space that has unknowns on edges or faces has made the mesh number them.
+    parts = [each * count for each, count in zip(inside, counts, strict=True) if each]
+    return sum(parts) if all(parts) else 0
 
 
 def _cell_unknowns(element: Any, dimension: int) -> _CellUnknowns | None:

@@ -3,15 +3,18 @@
 import gc
 import json
 import weakref
+from itertools import product
 
 from mpi4py import MPI
 
 import basix.ufl
+import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
+from dolfinx.mesh import create_unit_cube
 from petsc4py import PETSc
 from petsc_entries import BARE, apart, by_lu, ksp_for, set_options, solved, view_of
 from small_problems import DIRECT, build, elliptic, on_left, square, wavy
@@ -21,7 +24,7 @@ from ufl import dx, grad, inner
 import npsolver_fenics as nps
 from npsolver_fenics.linalg.rows import LocalRows, owned_rows
 from npsolver_fenics.multilevel.preconditioner import TwoLevel
-from npsolver_fenics.petsc.unknowns import find_unknowns
+from npsolver_fenics.petsc.unknowns import _lagrange_size, find_unknowns
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
 
@@ -79,6 +82,20 @@ def test_a_scalar_space_is_found_on_its_mesh(element):
     problem = elliptic(element, {1: 16, 2: 12, 3: 10}[element[1]])
     V, rows = problem.u.function_space, rows_of(assembled(problem.a, problem.bcs))
     assert np.allclose(find_unknowns(V.mesh, rows, 1).points(), V.tabulate_dof_coordinates())
+
+
+@pytest.mark.parametrize("cell", ["quadrilateral", "tetrahedron", "hexahedron"])
+def test_the_sizes_of_spaces_are_known_without_making_them(cell):
+    kind = dolfinx.mesh.CellType[cell]
+    mesh = (
+        square(2, cell_type=kind)
+        if cell[0] == "q"
+        else create_unit_cube(MPI.COMM_SELF, 2, 1, 1, kind)
+    )
+    assert _lagrange_size(mesh, 2, False) == 0
+    for degree, family in product((1, 2, 3), ("Lagrange", "DG")):
+        size = fem.functionspace(mesh, (family, degree)).dofmap.index_map.size_global
+        assert _lagrange_size(mesh, degree, family == "DG") == size
 
 
 @pytest.mark.parametrize("arrangement", ["blocked", "mixed"])
