@@ -195,7 +195,8 @@ class FollowedMatrix:
             return None
         load, x = self.load(b, transposed), self.guess(u, transposed)
         with np.errstate(all="ignore"):
-            return self.solver.caveat(load, x, ROUNDING.level, transposed)
+            words = self.solver.caveat(load, x, ROUNDING.level, transposed)
+        return words and f"{words}. If it is singular, set its null space"
 
     def describe(self) -> list[str]:
         """Lines that say which solver serves the matrix, and why."""

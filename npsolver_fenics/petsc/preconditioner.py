@@ -42,6 +42,8 @@ class PC:
         database = PETSc.Options(f"{pc.getOptionsPrefix() or ''}pc_npsolver_")
         self._allows_single = database.getBool("single_precision", self._allows_single)
         self._replaces_fcg = database.getBool("replace_fcg", self._replaces_fcg)
+        # With a merged ksp_type of preonly nothing else reads it, and PETSc would warn at exit.
+        PETSc.Options(pc.getOptionsPrefix()).hasName("ksp_rtol")
         if (key := database.getString("where", self._key)) != self._key:
             self._key = key
             self._matrix = FollowedMatrix(choices_under(key), PETSC_ENTRIES.smallest)

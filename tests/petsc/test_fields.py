@@ -144,6 +144,13 @@ def test_a_free_body_neither_moves_nor_turns(entry, d):
         ksp.solve(b, b.duplicate())
 
 
+def test_rotations_that_nothing_tells_of_are_not_passed_over():
+    solid = Solid(square(30))
+    solid.load((0, 0), lambda x: 1.0)
+    with pytest.warns(nps.AccuracyWarning, match="set its null space"):
+        solid.solve("PC")
+
+
 @given_a_mesh
 def test_the_rigid_motions_follow_a_mesh_that_moves(entry):
     solid = Solid(square(20), nu=0.0)

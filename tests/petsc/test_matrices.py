@@ -56,6 +56,19 @@ def test_a_weak_reaction_keeps_its_level(entry, width, k, c):
 
 
 @every_entry
+@pytest.mark.parametrize(("k", "unit"), [(1e-25, 1.0), (1e-15, 1e7), (1e15, 1e-20)])
+def test_no_answer_depends_on_the_units(entry, k, unit):
+    case, V, A, b = poisson()
+    exact = unit * by_lu(A, b)
+    case.k.x.array[:] = k
+    case.f.x.array[:] *= k * unit
+    case.g.x.array[:] *= unit
+    A, b = system_of(case)
+    ksp = ksp_for(entry, A, V)
+    assert apart(solved(ksp, b), exact) < 1e-5 and is_multilevel(ksp)
+
+
+@every_entry
 @pytest.mark.parametrize("in_divergence_form", [False, True])
 def test_null_vectors_need_not_be_constant_or_alike(entry, in_divergence_form):
     V = fem.functionspace(square(), ("Lagrange", 1))
