@@ -223,13 +223,13 @@ class PETScEntries:
     Attributes:
         tolerance: The default of `attach`. Crank-Nicolson with long steps damps no error, and with
             this it ends within 2e-4 of a direct solver's field.
-        smallest: `PC` factorises a matrix of up to so many unknowns. That takes a millisecond, and
-            loads no kernel.
+        smallest: `PC` factorises a matrix of up to so many unknowns. A basis would have only a
+            dozen modes.
         vanished_load: A load that has decayed to this share of the largest so far is rounding of
             what made it, as in the pressure of a steady flow, so its sum need not be zero.
         highest_degree, most_fields: The Lagrange spaces that are looked for on a mesh.
         sampled_rows, agreement: A space fits a matrix if, in so many rows, this share of the links
-            matches the cells. Another numbering matches under 3/4, and constraints spoil a few.
+            matches the cells. All do in its own space, but for a few that constraints change.
         cancelling: A vector is a displacement if the links to its other components sum to under
             this share of their size, in the mean row. That is 0 for strain and 1 for a reaction.
     """
