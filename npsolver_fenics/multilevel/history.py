@@ -107,6 +107,7 @@ class History:
         if last.backend is not solver.backend:
             self.last = self._directions = None
         elif self.last is not None:
+            self.last = solver.null_space.centred(self.last)
             self.last[solver.norms.constrained] = 0
 
     def _projects(self, solver: Solver) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 
 from npsolver_fenics.multilevel.backend import Backend, Block, Operator
 from npsolver_fenics.multilevel.norms import Norms
-from npsolver_fenics.multilevel.parameters import ITERATING, SELECTION
+from npsolver_fenics.multilevel.parameters import EPSILON, ITERATING, SELECTION
 from npsolver_fenics.multilevel.preconditioner import Preconditioner
 
 
@@ -61,10 +61,18 @@ class Iteration:
         self._directions = deque[tuple[Block, Block, np.ndarray]](
             maxlen=1 if short else ITERATING.directions
         )
+        self._first_size = self.size
 
     def step(self, active: np.ndarray) -> None:
         """Take one step in the `active` columns."""
         backend, M, is_first = self.backend, self.preconditioner, self.x is None
+        if (
+            self._directions.maxlen != 1
+            and (active & (self.size < EPSILON * self._first_size)).any()
+        ):
+            # Rounding leaves a part of r along each kept direction, which no later step can remove.
+            # So they go when r has lost half its digits, which takes one step beside a penalty.
+            self.use(M)
         # At unit size the residual is clear of float32's limits.
         scales = np.sqrt(np.abs(np.where(active, self.size, 1.0)))
         z = M.apply(backend.scaled(self.r, 1 / scales, M.bits), self._transposed, is_first)
@@ -83,12 +91,16 @@ class Iteration:
 
         energy = np.abs(length * slope) if M.definite else length**2 * self.norms.variation(p)
         measured = min(ITERATING.margin * M.contraction, (1 + M.contraction) / 2)
+        stride = np.abs(length) * self.norms.size(p)
         observed = np.minimum(np.sqrt(_quotient(energy, self.energy)), SELECTION.hopeless)
+        # The energy may see only the rows of a penalty, which converge faster than the others.
+        slowest = np.minimum(
+            np.maximum(observed, _quotient(stride, self.stride)), SELECTION.hopeless
+        )
         # A sound step has a length near 1. One that is cut short leaves what it did not take.
-        rate = np.maximum(measured, observed)
+        rate = np.maximum(measured, slowest)
         tail = rate / (1 - rate) + np.maximum(_quotient(0.5 + 0 * length, np.abs(length)) - 1, 0)
         self.tail = np.where(length == 0, np.inf, np.maximum(tail, 1.0 * is_first))
-        stride = np.abs(length) * self.norms.size(p)
         self.distance = self.tail * np.maximum(stride, observed * self.stride)
         self.stride, self.longest = stride, np.maximum(self.longest, stride)
         self.energy, self.gained = energy, self.gained + energy

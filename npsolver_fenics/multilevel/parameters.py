@@ -82,7 +82,9 @@ class Rounding:
         row: The most that assembly leaves in a row's sum, over the row's size. Lagrange elements of
             degree 4 leave about 100.
         piece: The same for the sum over a whole piece, in which most of it cancels.
-        field: A change of a field, or of its residual, that is this small beside it is none.
+        field: A change of a field that is this small beside it is none.
+        residual: A start is a solution if its residual, over the rows' sizes, is this small beside
+            it. A direct solve leaves about 1.
         single_conditioning: A cycle runs in float32 up to this `Solver.conditioning`. Its rounding
             of 6e-8 then leaves 1% of the smoothest error, since ten smoothing steps add up.
         single_range: And only if the rows' sizes lie within this factor of 1 and of each other, so
@@ -95,6 +97,7 @@ class Rounding:
     row: float = 1000.0
     piece: float = 4.0
     field: float = 16.0
+    residual: float = 4.0
     single_conditioning: float = 1e9
     single_range: float = 1e20
     pivots: tuple[float, float] = (1e-5, 1e-13)
@@ -129,6 +132,8 @@ class Selection:
             ones are sums that may cancel.
         renewed: The least contraction that is assumed of a new algebraic basis on a pattern that
             has been measured before: the worst that the swept fields of k show.
+        unseen: The least contraction that is assumed where a reaction holds most rows, but not all.
+            Those end a trial in two steps, which cannot rule out 30^(-1/2) on the other rows.
         factorised: The contraction that is assumed of LU, which rounding can leave far from exact.
             Any tolerance under it gets a step of iterative refinement.
         harder: A kept basis is measured again once the conditioning has grown by this factor. A
@@ -150,6 +155,7 @@ class Selection:
     gradual: float = 0.6
     strong: float = 0.6
     renewed: float = 0.3
+    unseen: float = 0.2
     factorised: float = 0.01
     harder: float = 9.0
 

@@ -92,6 +92,7 @@ class Solver:
             return self.null_space.balanced(r, transposed)
 
         if may_be_far := start is not None:
+            start = self.null_space.centred(start, transposed)
             start[rows] = 0
         r = residual(start)
         iteration = Iteration(

@@ -37,6 +37,7 @@ class ErrorBelow:
         rounding = ROUNDING.field * EPSILON
         if not iteration.steps:
             # A residual at the level of rounding proves enough only if A magnifies it little.
+            rounding = ROUNDING.residual * EPSILON
             if rounding * iteration.preconditioner.conditioning > self.tolerance:
                 return exact
             noise = rounding**2 * iteration.backend.squares(iteration.A.diagonal, x)

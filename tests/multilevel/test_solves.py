@@ -97,6 +97,23 @@ def test_a_penalty_hides_no_error(setup, penalty):
         assert apart(to_array(setup.backend, solution.x), exact(A, b)) < 1e-5
 
 
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-8])
+def test_kept_directions_do_not_hold_the_rounding_of_a_penalty(setup, tolerance):
+    held = 1e27 * (1 + X * Y) * (np.hypot(X - 0.4, Y - 0.5) < 0.2)
+    A = insulated(shift=held[:, 0])
+    solver = follow(setup, A, symmetric=False)
+    found = solved(solver, b := (1e5 + X) * held + np.sin(5 * X + 3 * Y), tolerance)
+    assert found.steps < 16 and apart(found.x, exact(A, b)) < tolerance
+
+
+def test_a_level_from_an_earlier_matrix_does_not_round_off_a_singular_solve(setup):
+    history, b = History(), np.cos(np.pi * X)
+    held = follow(setup, insulated(shift=1e-3))
+    history.solve(held, to_block(setup.backend, b + 1e7), 1e-3)
+    found = history.solve(follow(setup, A := insulated()), to_block(setup.backend, b), 1e-10)
+    assert apart(to_array(setup.backend, found.x), linalg.pinv(A.toarray(), rtol=1e-10) @ b) < 1e-10
+
+
 @pytest.mark.parametrize("side", ["right", "left", "neither"])
 def test_null_vectors_need_not_be_constant_or_alike(setup, side):
     scales = sparse.diags_array(np.exp(3 * X[:, 0]))
