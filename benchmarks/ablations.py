@@ -245,15 +245,15 @@ def general_cases(dimension, task, size, meshes=5, seed=0):
 
 
 def general_errors(models, cases):
-    """Each model's mean error after one pass, with no self-check to enlarge or smooth a basis."""
+    """Each model's mean error after one pass."""
     import torch
 
-    from npsolver_fenics.multilevel.smoother import smoothing_steps
+    from npsolver_fenics.multilevel.parameters import BUMPS
 
     errors = []
     for case, dimension, *data in cases:
         loads, extended = map(torch.from_numpy, data)
-        solutions, steps = case.solutions(loads), smoothing_steps(dimension, case.cells_per_spacing)
+        solutions, steps = case.solutions(loads), BUMPS.pass_steps[dimension - 2]
         with torch.no_grad():
             predictions = [
                 case.predict(case.level(model), loads.float(), extended.float(), steps).double()

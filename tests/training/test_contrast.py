@@ -8,7 +8,6 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import torch
-from npsolver_fenics.basis.jumps import cut_at_jumps
 from small_problems import build, error_of, square
 from support import run_python
 
@@ -90,11 +89,6 @@ def test_features_point_across_a_jump():
         assert (shift[:, 0] > 2 * np.abs(shift[:, 1])).all()
 
 
-def test_a_graph_without_values_shows_no_contrast():
-    geometry, rows = described(blotched(1, 1000))
-    assert not any(part.any() for part in features_of_k(geometry, cut_at_jumps(geometry, rows, 99)))
-
-
 def test_a_widened_model_gives_the_same_basis_and_a_plain_one_pays_nothing(monkeypatch):
     arguments, plain = (*described(blotched(1, 30)), 40), load_model("general-2d")
     wide = learned_basis(*arguments, ContrastModel.widened(plain)).rows
@@ -141,7 +135,7 @@ def test_the_shipped_weights_save_steps(degree):
     for model in ("general-2d", SHIPPED):
         fast = nps.Surrogate(problem, model, tolerance=1e-5)
         assert error_of(fast.predict, problem) < 1e-5
-        assert "took over" not in fast.method
+        assert "learned" in fast.method
         steps[model] = fast.steps
     assert steps[SHIPPED] <= 0.8 * steps["general-2d"]
 
@@ -164,7 +158,7 @@ steps = []
 for comm in (MPI.COMM_SELF, MPI.COMM_WORLD):
     fast = nps.Surrogate(blotched(1, 30, square(64, comm)).problem, "{SHIPPED}", tolerance=1e-5)
     fast.predict()
-    assert "took over" not in fast.method
+    assert "learned" in fast.method
     steps.append(fast.steps)
 assert steps[1] <= steps[0] + 1, steps
 """

@@ -8,7 +8,7 @@ from small_problems import build
 import npsolver_fenics as nps
 from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.cli import main
-from npsolver_fenics.multilevel.smoother import smoothing_steps
+from npsolver_fenics.multilevel.parameters import BUMPS
 from npsolver_fenics.nn import load_model
 from npsolver_fenics.training import PRESETS, Training, configure
 from npsolver_fenics.training.general.case import Case
@@ -46,23 +46,24 @@ def test_training_and_prediction_apply_the_same_map():
     loads = torch.tensor(case.problem.b.array_r, dtype=torch.float32)[None]
     twin = Case(case.problem, 60)
     found = twin.predict(
-        twin.level(load_model("general-2d")), loads, 0 * loads, smoothing_steps(2, 4)
+        twin.level(load_model("general-2d")), loads, 0 * loads, BUMPS.pass_steps[0]
     )
     assert np.abs(found.detach().numpy() - expected).max() < 1e-4 * expected.max()
 
 
-@pytest.mark.parametrize("name", ["general-2d", "general-3d", "general-contrast-2d"])
+@pytest.mark.parametrize("name", [name for name, preset in PRESETS.items() if preset.general])
 def test_shipped_weights_name_the_command_that_made_them(name):
     assert load_model(name).provenance == configure(name).command()
     assert load_model(name).config.dimension == int(PRESETS[name].task[-2])
 
 
-def test_fine_tuning_on_a_folder(tmp_path, capsys):
+@pytest.mark.parametrize("name", ["general-2d", "materials-2d"])
+def test_fine_tuning_on_a_folder(name, tmp_path, capsys):
     import meshio
     from small_problems import square
 
     (folder := tmp_path / "meshes").mkdir()
-    words = ["train", "general-2d", "--init", "general-2d", "--meshes", str(folder), "--steps", "4"]
+    words = ["train", name, "--init", name, "--meshes", str(folder), "--steps", "4"]
     assert main([*words, "--out", str(tmp_path / "none")]) == 1
     assert "no mesh files" in capsys.readouterr().err
     for cells in (16, 18, 20):
