@@ -33,7 +33,7 @@ CASES = [
     ("gridap_elasticFlag.msh", 60_000, 1),
     ("skfem_annulus.msh", 20_000, 2),
     ("gridap_pentagon_mesh.msh", 30_000, 0),
-    ("skfem_cuubat.msh", 90_000, 1),
+    ("skfem_cuubat.msh", 80_000, 1),
     ("mfem_nested_cubes.msh", 90_000, 1),
     ("mfem_nested_cubes.msh", 20_000, 2),
     ("skfem_cuubat.msh", 30_000, 0),
