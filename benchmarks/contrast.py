@@ -3,13 +3,14 @@
     python benchmarks/contrast.py FOLDER
 
 FOLDER holds the files named in CASES; docs/accuracy.md says where they come from. Each problem has
-a wavy source, and u = 0 on the left third of the boundary. The output is three Markdown tables.
+a wavy source, and u = 0 on the left third of the boundary. The output is three Markdown tables,
+whose rows are means over the four fields of several materials, unless they say otherwise.
 """
 
 import sys
 import time
 import warnings
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +46,7 @@ FIELDS = {
     "Two phases": lambda x: random_fields("two-phase", x, 1)[0],
     "Rough": lambda x: random_fields("rough", x, 1)[0],
 }
+ELEMENTS = ("finite volumes", "P1", "P2")
 TABLES = {"error": "Error of one pass, %", "steps": "Steps to 1e-5", "set-up": "Set-up, µs/unknown"}
 
 
@@ -125,22 +127,26 @@ def main(folder):
         points = k.function_space.tabulate_dof_coordinates()[:, :dimension] / size % 1
         problem, candidates = make_problem(k, degree), models(dimension)
         for field, values in FIELDS.items():
+            if (uniform := field == "One material") and degree != 1:
+                continue
+            row = f"{dimension}D, {ELEMENTS[degree]}" + ", one material" * uniform
             k.x.array[:] = values(points)
             reference = problem.solve().x.array.copy()
             for label, model in candidates.items():
                 run = measure(problem, model, reference)
-                results[f"{dimension}D | {field}"][label].append(run)
+                results[row][label].append(run)
                 print(name, degree, len(reference), field, label, run, file=sys.stderr)
 
     for key, title in TABLES.items():
-        print(f"\n{title}\n\n| Mesh | k |", " | ".join(candidates), "|\n|---|---|" + "---:|" * 4)
+        print(f"\n{title}\n\n| Problems |", " | ".join(candidates), "|\n|---|" + "---:|" * 4)
         average = np.median if key == "set-up" else np.mean
         for row, columns in results.items():
             means = (average([run[key] for run in runs]) for runs in columns.values())
             print(f"| {row} |", " | ".join(f"{mean:.2f}" for mean in means), "|")
     runs = [run for columns in results.values() for runs in columns.values() for run in runs]
     print(f"\nThe largest error with tolerance=1e-5: {max(run['converged'] for run in runs):.1e}")
-    print("Methods:", *sorted({run["method"] for run in runs}), sep="\n  ")
+    for label in candidates:
+        print(label, Counter(run["method"] for row in results.values() for run in row[label]))
 
 
 if __name__ == "__main__":
