@@ -2,7 +2,7 @@
 
   npsolver train direct-random-bc --out runs/direct
   npsolver train --resume --out runs/direct
-  npsolver train general-2d --init general-2d --mesh-folder my-meshes --steps 500
+  npsolver train materials-2d --init materials-2d --mesh-folder my-meshes --steps 500
   torchrun --standalone --nproc-per-node 2 -m npsolver_fenics train random-bc
 
 The folder gets config.toml, checkpoint.safetensors, metrics.csv, loss.png and,
@@ -40,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--meshes",
         dest="meshes",
         metavar="FOLDER",
-        help="train general weights on the meshes in this folder",
+        help="train materials or general weights on the meshes in this folder",
     )
     add(
         "--set",
