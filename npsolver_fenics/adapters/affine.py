@@ -166,12 +166,12 @@ def _dependence(
     tests = unknowns_of(space, groups)
     width, shape = tests.shape[1], (len(local.indptr) - 1, local.indices.max(initial=0) + 1)
     matrix = sparse.csr_array((local.data, local.indices, local.indptr), shape)
-    numbers = np.empty((len(groups), width, width), np.int32)
+    places = np.empty((len(groups), width, width), np.int32)
     for row in range(width):
         i, j = np.repeat(tests[:, row], width), tests.ravel()
         found = entry_numbers(matrix, i, j)
-        numbers[:, row] = np.where(with_diagonal | (i != j), found, -1).reshape(-1, width)
-    numbers = numbers.ravel()
+        places[:, row] = np.where(with_diagonal | (i != j), found, -1).reshape(-1, width)
+    numbers = places.ravel()
     starts = np.arange(0, len(numbers) + 1, width**2).astype(
         sparse.get_index_dtype(maxval=len(numbers))
     )

@@ -14,6 +14,10 @@ from npsolver_fenics.multilevel.system import LinearSystem
 class FiniteVolumes(Discretisation):
     """There is one boundary value for each owned exterior facet."""
 
+    _versions: tuple[int, int]
+    _load: np.ndarray
+    _dependence: tuple[CoefficientMap, list[np.ndarray]] | None
+
     def __init__(self, problem: PoissonProblem) -> None:
         self.system = system = problem.system
         self.comm, self.u = system.comm, problem.u
@@ -102,6 +106,5 @@ class FiniteVolumes(Discretisation):
         self.dirichlet = DirichletData(self.comm, np.flatnonzero(fixed), *held)
         diagonal = system.volumes, pattern.first + np.arange(n), np.arange(n + 1)
         self._mass = LocalRows(self.comm, sparse.csr_array(diagonal, (n, pattern.width)), n)
-        self._dependence: tuple[CoefficientMap, list[np.ndarray]] | None = None
-        self._versions, self._load = (-1, -1), np.empty(0)
+        self._versions, self._load, self._dependence = (-1, -1), np.empty(0), None
         self._geometry_version = system.geometry_version

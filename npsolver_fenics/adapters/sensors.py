@@ -16,7 +16,7 @@ from npsolver_fenics.adapters.forms import global_numbers
 from npsolver_fenics.linalg.rows import from_entries
 from npsolver_fenics.multilevel.parameters import SENSORS
 
-type Where = np.ndarray | sparse.sparray | sparse.spmatrix
+type Where = np.ndarray | sparse.coo_array
 
 
 def checked_sensors(
@@ -50,7 +50,7 @@ def checked_sensors(
 
 def sensor_matrix(space: fem.FunctionSpace, comm: MPI.Intracomm, where: Where) -> sparse.csr_array:
     """(sensors, n) weights of the owned unknowns. The readings are sums over ranks. Collective."""
-    local = where if sparse.issparse(where) else _interpolation(space, comm, where)
+    local = _interpolation(space, comm, where) if isinstance(where, np.ndarray) else where
     sizes = space.dofmap.index_map.size_local, local.shape[0] * (comm.rank == 0)
     rows = from_entries(comm, sizes, global_numbers(space, local.col), local.row, local.data)
     return rows.global_rows().T.tocsr()

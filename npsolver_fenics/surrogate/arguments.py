@@ -80,16 +80,16 @@ def checked_batch(
     with_ghosts = False
     if system.comm.size > 1:
         kinds = [(name, x.shape[:-1], x.dtype, is_differentiated(x)) for name, x in given.items()]
-        all_kinds, has, left_off = zip(*system.comm.allgather((kinds, *ghosts[0])), strict=True)
+        all_kinds, found, left_off = zip(*system.comm.allgather((kinds, *ghosts[0])), strict=True)
         if any(each != kinds for each in all_kinds):
             raise ValueError(
                 "every rank must pass the same arguments, with the same number of rows, the same "
                 "dtype and the same requires_grad"
             )
         # Cells may have no ghosts to leave off, although u has some.
-        with_ghosts = any(has) or not (any(left_off) or sources is not None)
-    tensors = (given.get(name) for name in ("sources", "dirichlet", "coefficients"))
-    return Batch(*tensors, next(iter(given.values())), with_ghosts)
+        with_ghosts = any(found) or not (any(left_off) or sources is not None)
+    first = next(iter(given.values()))
+    return Batch(given.get("sources"), dirichlet, given.get("coefficients"), first, with_ghosts)
 
 
 def _check_tensor(name: str, x: Tensor, allowed: list[int]) -> None:

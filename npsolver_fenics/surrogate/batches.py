@@ -1,6 +1,7 @@
 """Take a checked batch to its solutions or its readings, with torch following every step."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,19 +50,19 @@ def solve_batch(
     loads = plainly(lambda: Loads(operators.placed(device), f is not None))
     placed = loads.placed
     v = None if dirichlet is None else _boundary_values(placed, dirichlet)
-    sensors = observation and plainly(lambda: observation.sensors(placed))
+    sensors = None if observation is None else plainly(lambda: observation.sensors(placed))
 
-    if k is not None:
+    maker: Any
+    if k is not None and dependence is not None:
         make = partial(Solvers, placed, dependence)
         solvers = plainly(lambda: placed.kept("coefficients", make, dependence))
         accuracy = Accuracy(tolerance, is_differentiated(k))
         if sensors:
             accuracy = SettledReadings(loads, sensors, accuracy, batch.first.dtype)
-        b = (
-            plainly(lambda: placed.tensor("load", loads.rest))
-            if f is None
-            else load_of_sources(loads, f)
-        )
+        if f is None:
+            b = plainly(lambda: placed.tensor("load", placed.system.load()))
+        else:
+            b = load_of_sources(loads, f)
         # With as many dimensions as the batch, k's gradient is summed over loads as it is formed.
         k = k[(None,) * (len(leading_shape(k, f, v)) + 1 - k.ndim)]
         own = None if loads.own_values is None else loads.own_values[0]

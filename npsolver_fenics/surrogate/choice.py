@@ -2,6 +2,7 @@
 
 import copy
 from os import PathLike
+from typing import Any
 
 import torch
 from torch import nn
@@ -19,7 +20,6 @@ from npsolver_fenics.surrogate.operators import (
     DirectOperator,
     KrylovOperator,
     ReferenceOperator,
-    SolutionOperator,
 )
 from npsolver_fenics.surrogate.passes import PassOperator
 from npsolver_fenics.surrogate.placement import HOST, Loads, PlacedProblem
@@ -69,7 +69,7 @@ class Operators:
         if self.kind is PassOperator and isinstance(model, str) and model == "untrained":
             self._default = Operators(problem, system, None, None, modes, device, use)
         self._placed: dict[torch.device, PlacedProblem] = {}
-        self._made: dict[torch.device, tuple[object, SolutionOperator]] = {}
+        self._made: dict[torch.device, tuple[object, Any]] = {}
         self._dirichlet, self.home = system.dirichlet, self.device_for(device or HOST)
 
     def device_for(self, device: torch.device) -> torch.device:
@@ -86,19 +86,21 @@ class Operators:
         self._placed[device].follow()
         return self._placed[device]
 
-    def operator(self, placed: PlacedProblem, warns: bool = True) -> SolutionOperator:
-        """The operator for the matrix that `placed` has."""
+    def operator(self, placed: PlacedProblem, warns: bool = True) -> Any:
+        """The operator, of the class `kind`, for the matrix that `placed` has."""
         solver, last = self._made.get(placed.device, (None, None))
         if last is not None and solver is placed.solver:
             return last
+        found: Any
         if self.kind is PassOperator:
-            count, default = None, self._default
-            if default is not None:
+            count = None
+            if default := self._default:
                 count = default.operator(default.placed(placed.device), False).passes.count
             found = PassOperator(Loads(placed, False), self._keeps_basis, last, count)
-        elif self.kind is KrylovOperator:
-            balances_cells = isinstance(self._problem, PoissonProblem)
-            found = KrylovOperator(placed, self._tolerance, balances_cells)
+        elif self._tolerance is not None and self.kind is KrylovOperator:
+            found = KrylovOperator(
+                placed, self._tolerance, isinstance(self._problem, PoissonProblem)
+            )
         elif self.kind is DirectOperator:
             found = DirectOperator(self._direct)
         else:

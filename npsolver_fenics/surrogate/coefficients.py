@@ -56,7 +56,7 @@ class Solvers:
                 self._kept[key] = found
                 if len(self._kept) > self._most:
                     del self._kept[next(iter(self._kept))]
-            use(*found, np.array(copies[key]))
+            use(found[0], found[1], np.array(copies[key]))
 
         with self._lock:
             known = {key: self._kept[key] for key in copies if key in self._kept}

@@ -178,15 +178,15 @@ class _Rule(torch.autograd.Function):
         )
 
     @staticmethod
-    def jvp(context: Any, _: None, *changes: Tensor | None) -> Tensor:
+    def jvp(context: Any, _: None, *changes: Tensor | None) -> Tensor | None:
+        if all(change is None for change in changes):
+            return None
         # Torch switches forward mode off here, which would zero the tangents of an outer jvp.
         with forward_ad._set_fwd_grad_enabled(True):
             saved = [
                 x if x is None else forward_ad.unpack_dual(x).primal for x in context.saved_tensors
             ]
             shape, dtype = context.result
-            if all(change is None for change in changes):
-                return None
             return context.operation.tangent(saved, *changes).to(dtype).expand(shape)
 
     @staticmethod

@@ -140,7 +140,7 @@ class Residual(Operation):
                 found = torch.cat(
                     [matrix.transposed(values, ys), -boundary.transposed(values, ys)], 1
                 )
-            else:
+            elif zs is not None:
                 found = matrix.times(values, zs[:, : matrix.size])
                 found -= boundary.times(values, zs[:, matrix.size :])
             result[torch.from_numpy(rows).to(k.device)] = found
@@ -215,12 +215,12 @@ class _Pattern:
 
     def times(self, entries: Tensor, x: Tensor) -> Tensor:
         if self._places is not None:
-            return self._on_device(entries, x, *self._places, self._rows.matrix.shape[0])
+            return self._on_device(entries, x, self._places, self._rows.matrix.shape[0])
         return torch.from_numpy(self._with(entries).apply(_columns(x)).T)
 
     def transposed(self, entries: Tensor, y: Tensor) -> Tensor:
         if self._places is not None:
-            return self._on_device(entries, y, *self._places[::-1], self.size)
+            return self._on_device(entries, y, self._places[::-1], self.size)
         return torch.from_numpy(self._with(entries).apply_transposed(_columns(y)).T)
 
     def add_products(self, y: Tensor, x: Tensor, entries: Tensor) -> None:
@@ -236,8 +236,8 @@ class _Pattern:
     def _with(self, entries: Tensor) -> LocalRows:
         return self._rows.with_values(entries[self.part].numpy())
 
-    def _on_device(self, entries: Tensor, x: Tensor, i: Tensor, j: Tensor, size: int) -> Tensor:
-        values = entries[self.part]
+    def _on_device(self, entries: Tensor, x: Tensor, places: list[Tensor], size: int) -> Tensor:
+        values, (i, j) = entries[self.part], places
         return torch.stack([x.new_zeros(size).index_add(0, i, values * row[j]) for row in x])
 
 

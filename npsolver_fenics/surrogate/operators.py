@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -40,10 +41,10 @@ class SolutionOperator(ABC):
     steps: float = 0
     basis: Basis | None = None
 
-    def __call__(self, loads: Loads, f: Tensor | None, v: Tensor | None) -> Tensor:
+    def __call__(self, loads: Any, f: Tensor | None, v: Tensor | None) -> Tensor:
         """`answer` for any leading dimensions, with `apply` as its derivative."""
-        maps = self.apply, self.apply_transposed, self.answer
-        return Linear(*(partial(each, loads) for each in maps))(f, v)
+        apply, transposed = partial(self.apply, loads), partial(self.apply_transposed, loads)
+        return Linear(apply, transposed, partial(self.answer, loads))(f, v)
 
     @abstractmethod
     def answer(self, loads: Loads, f: Tensor | None, v: Tensor | None) -> Tensor:
@@ -63,7 +64,7 @@ class SolutionOperator(ABC):
 
     def guess(self, loads: Loads) -> Block:
         """What `predict` would give, as a new block, without a warning or any record."""
-        raise NotImplementedError
+        return loads.backend.from_rows(self.answer(loads, None, None), 1)
 
     def estimate(self, loads: Loads, norm: str) -> float:
         """The relative error of what `predict` would give."""
@@ -253,7 +254,7 @@ def to_data(loads: Loads, adjoints: Tensor, wanted: list[bool]) -> list[Tensor]:
 def converged(solution: Solution, rows: Sequence[int] | None = None) -> Solution:
     """The solution, if every column has met its criterion. They are these `rows` of a batch."""
     if not solution.converged.all():
-        row = "" if rows is None else f" for row {rows[solution.converged.argmin()]}"
+        row = "" if rows is None else f" for row {rows[int(solution.converged.argmin())]}"
         raise ConvergenceError(
             f"the solve{row} did not converge in {solution.steps} steps ({solution.method})"
         )

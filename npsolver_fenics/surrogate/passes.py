@@ -40,6 +40,8 @@ class PassOperator(SolutionOperator):
         error: The worst relative error of the probes.
     """
 
+    _measured_ratio: float
+
     def __init__(
         self,
         loads: Loads,
@@ -155,7 +157,9 @@ class PassOperator(SolutionOperator):
         elif rest is not None:
             parts.append(self._kept("rest", lambda: self.passes(rest), rest))
         if own_values and (own := loads.own_values) is not None:
-            parts.append(self._kept("values", lambda: self._of_values(loads, own, 1), lifted))
+            parts.append(
+                self._kept("values", lambda: self._of_values(loads, own, 1), lifted, self.passes)
+            )
         return parts
 
     def _of_values(self, loads: Loads, v: Tensor, width: int) -> Response:
@@ -250,7 +254,7 @@ class PassOperator(SolutionOperator):
         """For a load with zero boundary values, or else for the problem's own data."""
         backend, v = loads.backend, None
         if b is None:
-            u, indicator = self._sum(loads, self._own_responses(loads))
+            u, indicator = self._sum(loads, self._shared(loads, True, True))
             b = total(backend, [loads.rest_column, loads.own_boundary_load])
         else:
             u, indicator = self.passes(b)
@@ -259,12 +263,6 @@ class PassOperator(SolutionOperator):
         size = np.sqrt(backend.squares(loads.placed.volumes, error))
         relative = quotient(size, self._rises(loads, backend.axpy(u, 1.0, error), v))
         return _Probe(error, relative[0], quotient(size, indicator)[0] if indicator[0] else 0.0)
-
-    def _own_responses(self, loads: Loads) -> list[Response]:
-        own = loads.own_values
-        return [self.passes(loads.rest_column)] + (
-            [] if own is None else [self._of_values(loads, own, 1)]
-        )
 
 
 def _worst(probes: list[_Probe]) -> float:

@@ -94,6 +94,8 @@ class Loads:
         widths: The lengths of f and of v.
     """
 
+    rest: np.ndarray | None
+
     def __init__(self, placed: PlacedProblem, has_sources: bool) -> None:
         """For a call without sources, the whole of the problem's load is `rest`."""
         system, kept = placed.system, placed.kept
@@ -176,7 +178,8 @@ class Loads:
         u = backend.axpy(u, 1.0, error)
         if norm == "l2":
             mass, levels = self.placed.map("mass", system.mass, True), self.levels_of(u, v)
-            return system.relative_errors(*map(backend.plain, (error, u)), levels, mass.apply, bits)
+            error, u = backend.plain(error), backend.plain(u)
+            return system.relative_errors(error, u, levels, mass.apply, bits)
         norms = self.placed.kept("energy", self._whole_norms, self.solver)
         least = (ROUNDING.row * EPSILON) ** 2 * norms.representable(u)
         return np.sqrt(quotient(norms.variation(error), np.maximum(norms.variation(u), least)))
@@ -220,5 +223,5 @@ def total(backend: Backend, parts: Sequence[Block | None]) -> Block:
 def require_finite(finite: np.ndarray, rows: Sequence[int] | None) -> None:
     """Raise unless each column is `finite`. They are these `rows` of a batch."""
     if rows is not None and not finite.all():
-        row = rows[finite.argmin()]
+        row = rows[int(finite.argmin())]
         raise ValueError(f"row {row} of sources or dirichlet has a value that is NaN or infinite")

@@ -3,8 +3,14 @@
 Each bound, in per cent, is about 1.5 times the measured error.
 """
 
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
 import pytest
+import torch
 from real_meshes import SOURCES, errors, make_problem, refined
+from small_problems import build, on_left
 from support import shared_file
 
 import npsolver_fenics as nps
@@ -71,3 +77,52 @@ def test_the_network_earns_the_accuracy_on_a_large_3d_mesh():
         problem, nps.Surrogate(problem), nps.Surrogate(problem, "untrained")
     )
     assert trained <= untrained / 2
+
+
+def notched(dimension):
+    """A shaken grid of simplices on the unit box, less one corner."""
+    if dimension == 2:
+        box = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 72, 72)
+    else:
+        box = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 20, 20, 20)
+    kept = dolfinx.mesh.locate_entities(box, dimension, lambda x: x[:2].min(axis=0) < 0.501)
+    x = box.geometry.x[:, :dimension]
+    size = 0.002 if dimension == 2 else 0.006
+    x += np.random.default_rng(0).uniform(-size, size, x.shape) * (2 * x % 1 != 0)
+    return dolfinx.mesh.create_submesh(box, dimension, kept)[0]
+
+
+@quiet_control
+@pytest.mark.parametrize(
+    ("dimension", "degree", "contrast", "most"),
+    [
+        (2, 0, 1, 0.14),
+        (2, 1, 1, 0.08),
+        (2, 2, 1, 0.24),
+        (3, 1, 1, 0.15),
+        (2, 1, 300, 0.075),
+        (3, 1, 300, 0.055),
+    ],
+)
+def test_a_bound_that_the_untrained_control_misses(dimension, degree, contrast, most):
+    case = build(degree, notched(dimension), held=lambda x: on_left(x) & (x[1] < 0.501))
+    case.g.interpolate(lambda x: 300 + 0.05 * np.sin(5 * x[1]))
+    case.k.interpolate(
+        lambda x: np.where(np.sin(7 * x[0] + 5 * x[1] + 3 * x[2]) > 0.5, contrast, 1)
+    )
+    fast, control = nps.Surrogate(case.problem), nps.Surrogate(case.problem, "untrained")
+    trained, untrained = errors(case.problem, fast, control)
+    assert "learned basis" in fast.method
+    assert control.method == fast.method.replace("learned", "untrained")
+    assert trained < most / 100 < untrained
+
+
+@pytest.mark.parametrize("degree", [0, 1])
+def test_the_algebraic_control_needs_no_network_and_says_so(degree, monkeypatch):
+    monkeypatch.setattr(torch.nn.Module, "__init__", None)
+    case = build(degree, notched(2))
+    case.g.x.array[:] = 300
+    for tolerance, most in ((None, 0.003), (1e-5, 1e-5)):
+        fast = nps.Surrogate(case.problem, "algebraic", tolerance=tolerance)
+        assert errors(case.problem, fast)[0] < most
+        assert "algebraic basis" in fast.method

@@ -1,4 +1,7 @@
-"""Predictions, estimates and converged solves, against each problem's own solver."""
+"""Predictions, estimates and converged solves, against each problem's own solver.
+
+Bounds under 0.3% are at most twice the measured error, and the untrained control misses them.
+"""
 
 import warnings
 
@@ -14,7 +17,7 @@ from small_problems import build, error_of, square, wavy
 
 import npsolver_fenics as nps
 from npsolver_fenics._support.compat import cell_nodes
-from npsolver_fenics.multilevel.compiled.transfer import CompiledCorrection
+from npsolver_fenics.multilevel.compiled import operator
 from npsolver_fenics.nn.galerkin import GalerkinModel
 from npsolver_fenics.surrogate import relative_error
 
@@ -33,12 +36,12 @@ def test_a_prediction_follows_the_data_and_redoes_only_what_they_touch(degree, m
     case = build(degree)
     fast = nps.Surrogate(case.problem)
     passes = calls_of(monkeypatch, GalerkinModel, "infer")
-    projections = calls_of(monkeypatch, CompiledCorrection, "__init__")
+    projections = calls_of(monkeypatch, operator, "coarse_correction")
     assert fast.predict() is case.problem.u
-    assert 1e-6 < error_of(fast.predict, case.problem) < 0.01
+    assert 1e-6 < error_of(fast.predict, case.problem) < 0.001
 
     case.f.interpolate(lambda x: np.cos(6 * x[1]) - x[0])
-    assert error_of(fast.predict, case.problem) < 0.01
+    assert error_of(fast.predict, case.problem) < 0.001
     case.g.interpolate(lambda x: 300 + np.sin(3 * x[1]))
     assert error_of(fast.predict, case.problem) < 0.01
     assert not projections
@@ -46,7 +49,7 @@ def test_a_prediction_follows_the_data_and_redoes_only_what_they_touch(degree, m
     case.g.x.array[:] = 1
     case.k.interpolate(lambda x: 3 + x[0])
     case.c.value = 1e-3
-    assert error_of(fast.predict, case.problem) < 0.01
+    assert error_of(fast.predict, case.problem) < 0.001
     assert (len(passes), len(projections)) == (0, 1)
 
 
@@ -57,9 +60,9 @@ def test_new_conditions_and_a_moved_mesh_are_noticed():
     problem.bcs = [
         fem.dirichletbc(2.0, fem.locate_dofs_geometrical(space, lambda x: x[1] > 0.999), space)
     ]
-    assert error_of(fast.predict, problem) < 0.01
+    assert error_of(fast.predict, problem) < 0.0005
     space.mesh.geometry.x[:, 0] *= 3
-    assert error_of(fast.predict, problem) < 0.01
+    assert error_of(fast.predict, problem) < 0.001
 
 
 @every_degree
@@ -102,7 +105,7 @@ def test_a_floating_piece_beside_a_held_one():
         bcs=[nps.Dirichlet(lambda x: x[0] < 1e-9, 0.0)],
     )
     fast = nps.Surrogate(problem)
-    assert error_of(fast.predict, problem) < 0.01
+    assert error_of(fast.predict, problem) < 0.0015
     assert error_of(fast.solve, problem) < 1e-7
 
 
@@ -111,16 +114,16 @@ def test_a_single_pinned_unknown_and_a_held_interior_line():
         case = build(1, held=held)
         case.f.interpolate(lambda x: np.cos(np.pi * x[0]))
         fast = nps.Surrogate(case.problem)
-        assert error_of(fast.predict, case.problem) < 0.03
+        assert error_of(fast.predict, case.problem) < 0.002
 
 
-def test_the_self_check_improves_a_poor_basis():
+def test_a_thin_barrier_gets_a_basis_that_follows_it():
     case = build(0, square(48))
     assert nps.Surrogate(case.problem).sweeps == 0
     case.k.interpolate(lambda x: np.where(np.abs(x[0] - 0.5) < 1 / 48, 0.01, 1.0))
     fast = nps.Surrogate(case.problem)
     assert fast.sweeps > 0
-    assert error_of(fast.predict, case.problem) < 0.02
+    assert error_of(fast.predict, case.problem) < 0.002
 
 
 def test_a_poor_basis_warns_and_names_the_remedy():
@@ -169,7 +172,7 @@ def test_units_and_offsets(side, corner, k, level):
     problem = nps.PoissonProblem(mesh, 8 * k / side**2, bcs=[ends], coefficient=k)
     fast = nps.Surrogate(problem)
     assert fast.predict().x.array.mean() - level == pytest.approx(2 / 3, rel=0.01)
-    assert error_of(fast.predict, problem) < 0.01
+    assert error_of(fast.predict, problem) < 0.0017
 
 
 @every_degree
@@ -208,7 +211,7 @@ def test_quadrilaterals_hexahedra_and_a_tilted_plane(degree):
     cube = dolfinx.mesh.create_unit_cube(MPI.COMM_SELF, 14, 14, 14, kinds.hexahedron)
     for mesh in (square(40, cell_type=kinds.quadrilateral), cube, tilted):
         problem = build(degree, mesh).problem
-        assert error_of(nps.Surrogate(problem).predict, problem) < 0.02
+        assert error_of(nps.Surrogate(problem).predict, problem) < 0.001
 
 
 def test_modes_is_the_size_of_the_basis():

@@ -30,6 +30,9 @@ _NEARBY = 4
 class CompiledOperator:
     """See `Operator`."""
 
+    # This matrix in the slices of a later one with more entries, for `contrast`.
+    _resliced: "CompiledOperator | None" = None
+
     def __init__(
         self,
         slicing: Slicing,
@@ -101,7 +104,10 @@ class CompiledOperator:
 
     def contrast(self, reference: "CompiledOperator") -> float:
         if reference.slicing is not self.slicing:
-            return self.contrast(CompiledOperator(self.slicing, reference._values, True))
+            copy = reference._resliced
+            if copy is None or copy.slicing is not self.slicing:
+                reference._resliced = copy = CompiledOperator(self.slicing, reference._values, True)
+            reference = copy
         (values, diagonal, _), (inverses, own) = self.arrays(_SINGLE), reference._strong_inverses
         in_row, in_window = links.ratio_spreads(
             self.slicing.pattern.starts, values, inverses, np.abs(diagonal * own), _NEARBY
