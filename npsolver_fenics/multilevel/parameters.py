@@ -276,6 +276,7 @@ class Prediction:
             That is a lower bound, about half of the size, and mostly enough.
         uniform_double, uniform_single: A field that varies by less than this share of its level is
             constant to rounding. Each is near the root of the type's precision.
+        uniform_links: The same between neighbours, on a mesh of a thousand cells across.
         aim: Steps aim at this share of a bound on the residual, as the true residual differs from
             the updated one by rounding.
         restarts: `solve` checks the true residual, and starts again from it at most so often.
@@ -294,6 +295,7 @@ class Prediction:
     screened_share: float = 0.25
     uniform_double: float = 1e-7
     uniform_single: float = 2e-4
+    uniform_links: float = 1e-10
     aim: float = 0.9
     restarts: int = 3
     worst_residual: float = 1e-4

@@ -93,10 +93,12 @@ class Operators:
             return last
         found: Any
         if self.kind is PassOperator:
-            count = None
-            if default := self._default:
+            basis, count = placed.requested_basis() if self._keeps_basis else None, None
+            if placed.device != self.home and (own := self.operator(self.placed(self.home))).basis:
+                basis, count = own.basis, own.passes.count
+            elif default := self._default:
                 count = default.operator(default.placed(placed.device), False).passes.count
-            found = PassOperator(Loads(placed, False), self._keeps_basis, last, count)
+            found = PassOperator(Loads(placed, False), basis, last, count)
         elif self._tolerance is not None and self.kind is KrylovOperator:
             found = KrylovOperator(
                 placed, self._tolerance, isinstance(self._problem, PoissonProblem)

@@ -45,7 +45,7 @@ class PassOperator(SolutionOperator):
     def __init__(
         self,
         loads: Loads,
-        keeps_basis: bool,
+        given: Basis | None,
         earlier: "PassOperator | None" = None,
         count: int | None = None,
     ) -> None:
@@ -53,12 +53,12 @@ class PassOperator(SolutionOperator):
 
         Args:
             loads: The problem's own.
-            keeps_basis: Whether the user's basis serves even if the solver prefers another.
+            given: A basis that serves even if the solver prefers another.
             earlier: The operator for the problem's last matrix.
             count: The number of passes, unless the self-check is to choose it.
         """
         solver, self._kept = loads.solver, Memo()
-        basis = loads.placed.requested_basis() if keeps_basis else solver.basis
+        basis = given or solver.basis
         if earlier is not None and (basis is None or earlier.basis is not basis):
             earlier = None
         self._use(loads, solver, basis, count or 1)
@@ -66,7 +66,7 @@ class PassOperator(SolutionOperator):
         if count is None and basis is solver.basis and _worst(probes) > self._good(loads, earlier):
             probes = self._add_passes(loads, probes, earlier)
             # Krylov steps remove a few slow errors that passes cannot, and so may hide them.
-            if _worst(probes) > PREDICTION.good and not keeps_basis:
+            if _worst(probes) > PREDICTION.good and not given:
                 for other in _alternatives(solver):
                     self._use(loads, *other, 1)
                     probes, earlier = self._add_passes(loads, self._probes(loads, None), None), None

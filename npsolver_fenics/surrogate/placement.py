@@ -14,7 +14,7 @@ from npsolver_fenics.linalg.rows import LocalRows, anywhere, summed
 from npsolver_fenics.multilevel.backend import Backend, Block, Map, bits_of, on_host
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.norms import Norms
-from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING
+from npsolver_fenics.multilevel.parameters import EPSILON, PREDICTION, ROUNDING
 from npsolver_fenics.multilevel.solver import Solver
 from npsolver_fenics.setup import Setup
 
@@ -181,7 +181,7 @@ class Loads:
             error, u = backend.plain(error), backend.plain(u)
             return system.relative_errors(error, u, levels, mass.apply, bits)
         norms = self.placed.kept("energy", self._whole_norms, self.solver)
-        least = (ROUNDING.row * EPSILON) ** 2 * norms.representable(u)
+        least = PREDICTION.uniform_links**2 * norms.representable(u)
         return np.sqrt(quotient(norms.variation(error), np.maximum(norms.variation(u), least)))
 
     def _whole_norms(self) -> Norms:

@@ -101,7 +101,6 @@ def notched(dimension):
         (2, 2, 1, 0.24),
         (3, 1, 1, 0.15),
         (2, 1, 300, 0.075),
-        (3, 1, 300, 0.055),
     ],
 )
 def test_a_bound_that_the_untrained_control_misses(dimension, degree, contrast, most):

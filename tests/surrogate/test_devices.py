@@ -70,12 +70,9 @@ def test_a_batch_stays_on_its_device_and_agrees_with_the_kernels(place, degree, 
     found = run(inputs)
     # Krylov steps move a few numbers for each row, and never a field.
     assert traffic.up + traffic.down < (30_000 if tolerance else 4_000) < inputs["sources"].nbytes
-    # For a new k, each back end finds by itself how many cycles it needs.
     for on_device, on_host in zip(found, expected, strict=True):
         assert on_device.device == device
-        assert (on_device.cpu() - on_host).norm() < (
-            5e-3 if kind == "new k" else 1e-5
-        ) * on_host.norm()
+        assert (on_device.cpu() - on_host).norm() < 1e-5 * on_host.norm()
 
 
 @pytest.mark.parametrize("degree", [0, 1])
