@@ -120,7 +120,9 @@ def _summing_matrix(
     # Columns of B come after those of A.
     column[at] = A.width + B.first + np.arange(len(boundary.cells))
     size = sides * count * (1 + sides * corrected)
-    first, parts = comm.exscan(size) or 0, []
+    first, total, parts = comm.exscan(size) or 0, comm.allreduce(size), []
+    # There are dozens of terms for each cell, so their types decide the memory that set-up needs.
+    index = sparse.get_index_dtype(maxval=max(total, A.width + B.width))
 
     def add(term: int, rows: np.ndarray, sign: float, t: int, where: np.ndarray | bool) -> None:
         """Give the `rows` an outflow of sign · term · rise_t."""
@@ -129,7 +131,8 @@ def _summing_matrix(
             (column[t], sign * np.where(inner[t], 1, -1), where & np.ones(count, bool)),
             (own, np.full(count, -sign), where & held[t]),
         ):
-            parts.append([each[used] for each in (rows, columns, terms, signs)])
+            places = [each[used].astype(index) for each in (rows, columns, terms)]
+            parts.append([*places, signs[used].astype(np.int8)])
 
     for s in range(sides):
         add(s, own, -1.0, s, True)
@@ -137,7 +140,8 @@ def _summing_matrix(
             add(sides + s * sides + t, own, 1.0, t, True)
             add(sides + s * sides + t, beyond[s], -1.0, t, inner[s])
     i, j, terms, signs = to_row_owners(comm, count, *map(np.concatenate, zip(*parts, strict=True)))
+    parts.clear()
     in_B, entries = j >= A.width, entry_numbers(A.global_rows(), i, j)
     entries[in_B] = A.matrix.nnz + entry_numbers(B.global_rows(), i[in_B], j[in_B] - A.width)
-    shape = A.matrix.nnz + B.matrix.nnz, comm.allreduce(size)
-    return LocalRows(comm, sparse.csr_array((signs, (entries, terms)), shape), size)
+    shape = A.matrix.nnz + B.matrix.nnz, total
+    return LocalRows(comm, sparse.csr_array((signs, (entries, terms)), shape).astype(float), size)

@@ -68,6 +68,10 @@ class BasisMaker:
                 self._last = system, self._corrected_aggregates(system)
         return self._last[1]
 
+    def made_for(self, system: LinearSystem) -> Basis | None:
+        """The basis for this system, if it has been made."""
+        return self._last[1] if self._last and self._last[0] is system else None
+
     def _names_bumps(self) -> bool:
         return self._named is not None and self._named.kind.startswith("galerkin")
 

@@ -97,7 +97,10 @@ class Operators:
             if placed.device != self.home and (own := self.operator(self.placed(self.home))).basis:
                 basis, count = own.basis, own.passes.count
             elif default := self._default:
-                count = default.operator(default.placed(placed.device), False).passes.count
+                trained = default.operator(default.placed(placed.device), False)
+                if trained.basis and trained.basis.name == "learned":
+                    basis = placed.requested_basis()
+                count = trained.passes.count
             found = PassOperator(Loads(placed, False), basis, last, count)
         elif self._tolerance is not None and self.kind is KrylovOperator:
             found = KrylovOperator(

@@ -59,21 +59,28 @@ class PassOperator(SolutionOperator):
         """
         solver, self._kept = loads.solver, Memo()
         basis = given or solver.basis
-        if earlier is not None and (basis is None or earlier.basis is not basis):
-            earlier = None
-        self._use(loads, solver, basis, count or 1)
-        probes = self._probes(loads, earlier)
-        if count is None and basis is solver.basis and _worst(probes) > self._good(loads, earlier):
-            probes = self._add_passes(loads, probes, earlier)
+        # Krylov steps must remove every error, but a pass only those of smooth data. So a learned
+        # basis that the solver has passed over still serves if one pass on it is good enough.
+        learned = loads.placed.maker.made_for(solver.system) or (earlier and earlier.basis)
+        tried = [learned] if learned and learned is not basis and not given else []
+        for candidate in [*tried, basis]:
+            before = earlier if earlier and candidate and earlier.basis is candidate else None
+            self._use(loads, solver, candidate, count or 1)
+            probes = self._probes(loads, before)
+            if is_good := _worst(probes) <= self._good(loads, before):
+                break
+        if not is_good and count is None and basis is solver.basis:
+            probes = self._add_passes(loads, probes, before)
             # Krylov steps remove a few slow errors that passes cannot, and so may hide them.
-            if _worst(probes) > PREDICTION.good and not given:
-                for other in _alternatives(solver):
-                    self._use(loads, *other, 1)
-                    probes, earlier = self._add_passes(loads, self._probes(loads, None), None), None
-                    if _worst(probes) <= PREDICTION.good:
-                        break
+            for other in (
+                () if given or _worst(probes) <= PREDICTION.good else _alternatives(solver)
+            ):
+                self._use(loads, *other, 1)
+                probes, before = self._add_passes(loads, self._probes(loads, None), None), None
+                if _worst(probes) <= PREDICTION.good:
+                    break
         self.error = _worst(probes)
-        self._calibrate(loads, probes, earlier)
+        self._calibrate(loads, probes, before)
         count, basis = self.passes.count, self.basis
         self.method = "one pass" if count == 1 else f"{count} passes"
         self.method += (
