@@ -181,10 +181,11 @@ class AdjointReadings:
         solver, backend, solutions = self._solver, self._solver.backend, list[Solution]()
 
         def correction(factor: float, part: slice, width: int) -> Block:
-            r = backend.from_rows(torch.from_numpy(self._weights[part].toarray()), width)
-            if self._adjoints.any() or backend.comm.size > 1:
-                known = backend.from_rows(torch.from_numpy(self._adjoints[part]), width)
-                r = solver.A.transposed.residual(r, known)
+            w, known = (
+                backend.from_rows(torch.from_numpy(rows), width)
+                for rows in (self._weights[part].toarray(), self._adjoints[part])
+            )
+            r = solver.A.transposed.residual(w, known)
             solution = solver.solve(r, EnergyCutBy(factor), transposed=True)
             solutions.append(operators.summary(solution))
             return operators.converged(solution).x

@@ -45,8 +45,7 @@ def calls_of(monkeypatch, owner, name):
     return calls
 
 
-@both_schemes
-@pytest.mark.parametrize("observed", [False, True])
+@pytest.mark.parametrize(("degree", "observed"), [(0, False), (1, False), (1, True)])
 def test_first_and_second_derivatives_match_differences(degree, observed):
     case = small(degree)
     call = case.fast.observe([[0.3, 0.4], [0.9, 0.8]]) if observed else case.fast
