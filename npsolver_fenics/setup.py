@@ -175,8 +175,7 @@ class Setup:
             made[kind] = M = ready.get(kind) or self._made(kind, matrix)
             if kind != "direct":
                 trials[kind] = try_out(self.backend, *matrix[:3], M)
-                is_mixed = "smoothing" in trials and kind != "smoothing"
-                M.contraction = max(trials[kind].worst, SELECTION.unseen * is_mixed)
+                M.contraction = trials[kind].worst
 
     def _made(self, kind: Kind, matrix: _Matrix) -> Preconditioner:
         if kind == "smoothing":

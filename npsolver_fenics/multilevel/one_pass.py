@@ -38,6 +38,12 @@ class Passes:
         self.solver, self.count, self._weights = solver, count, weights
         self.basis = basis = basis or solver.basis
         self._first = self._later = self._level = None
+        if (basis is None or basis.sweeps) and solver.preconditioner.definite:
+            # Only round bumps hold a constant beside a wall. Solving for it first makes offsets
+            # harmless.
+            energy = solver.null_space.sums(solver.norms.row_sums, solver.norms.free)
+            usable = ~solver.system.singular[:, None] & (energy > 0)
+            self._level = usable / np.where(usable, energy, 1)
         if basis is None:
             return
         A, regular = solver.A, getattr(solver.preconditioner, "regular", solver.A)
@@ -48,12 +54,6 @@ class Passes:
         self._later = Cycle(A, coarse, [], closing_weights(basis.pass_steps))
         # Modes that have had sweeps hold only what the same sweeps leave of a solution.
         self._first = self._later._replace(pre=chebyshev_weights(basis.sweeps))
-        if basis.sweeps and solver.preconditioner.definite:
-            # Nor do they hold a constant beside a wall. Solving for it first makes offsets
-            # harmless.
-            energy = solver.null_space.sums(solver.norms.row_sums, solver.norms.free)
-            usable = ~solver.system.singular[:, None] & (energy > 0)
-            self._level = usable / np.where(usable, energy, 1)
 
     def with_count(self, count: int) -> Self:
         """The same map with another number of passes. Not collective."""

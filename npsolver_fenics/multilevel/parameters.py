@@ -132,8 +132,6 @@ class Selection:
             ones are sums that may cancel.
         renewed: The least contraction that is assumed of a new algebraic basis on a pattern that
             has been measured before: the worst that the swept fields of k show.
-        unseen: The least contraction that is assumed where a reaction holds most rows, but not all.
-            Those end a trial in two steps, which cannot rule out 30^(-1/2) on the other rows.
         factorised: The contraction that is assumed of LU, which rounding can leave far from exact.
             Any tolerance under it gets a step of iterative refinement.
         harder: A kept basis is measured again once the conditioning has grown by this factor. A
@@ -155,7 +153,6 @@ class Selection:
     gradual: float = 0.6
     strong: float = 0.6
     renewed: float = 0.3
-    unseen: float = 0.2
     factorised: float = 0.01
     harder: float = 9.0
 

@@ -75,7 +75,9 @@ class TwoLevel(Preconditioner):
         self._steps, self._lock = chebyshev_weights(basis.cycle_steps), threading.Lock()
         fits = _fits_float32(A, norms)
         coarse = regular.coarse_correction(basis.prolongator, exact or not fits)
-        self.conditioning = _conditioning(backend, A, norms, lambda r: coarse.add(r, None, False))
+        self.conditioning = _conditioning(
+            backend, A, norms, null_space, lambda r: coarse.add(r, None, False)
+        )
         self.definite = coarse.definite
         self.bits = 32 if fits and self.conditioning < ROUNDING.single_conditioning else 64
         self._coarse = {32: coarse}
@@ -102,7 +104,7 @@ class FromPETSc(Preconditioner):
         self._classical = Classical(system.null.pinned(A.rows()), system.symmetric, direct)
         self.method, self.definite = self._classical.method, not direct
         self._size, self._lock = system.rows.size, threading.Lock()
-        self.conditioning = _conditioning(backend, A, norms, self.apply)
+        self.conditioning = _conditioning(backend, A, norms, null_space, self.apply)
         self.contraction = SELECTION.factorised
 
     def apply(self, r: Block, transposed: bool = False, from_zero: bool = False) -> Block:
@@ -117,14 +119,16 @@ class FromPETSc(Preconditioner):
 
 
 def _conditioning(
-    backend: Backend, A: Operator, norms: Norms, inverse: Callable[[Block], Block]
-) -> float:
+    backend: Backend, A: Operator, norms: Norms, null_space: NullSpace,
+    inverse: Callable[[Block], Block],
+) -> float:  # fmt: skip
     """The larger bᵀA⁻¹b / bᵀD⁻¹b of two smooth loads, given a rough `inverse` of A.
 
     The first weighs most on the best conductors. A penalty would take all of that weight, so the
-    second weighs all rows alike.
+    second weighs all rows alike. The level counts too, in case the inverse misses it.
     """
-    found = 0.0
+    size, energy = (backend.dot(norms.free, each)[0] for each in (A.diagonal, norms.row_sums))
+    found = 0.0 if null_space.singular or not energy else size / abs(energy)
     for load in (A.diagonal * norms.free, A.diagonal**0.5 * norms.free):
         load = backend.scaled(load, (backend.squares(abs(A.scale), load)[0] or 1.0) ** -0.5)
         found = max(found, abs(backend.dot(load, inverse(load))[0]))

@@ -188,15 +188,17 @@ def try_out(
 
     The steps run on A e = 0, so the error is known. It is measured with every row counting alike,
     since the energy hides the level of a good conductor. An error that M cannot see holds about
-    1/√n of the start, so the steps go on until a thirtieth of that is left.
+    1/√n of the start, so the steps go on until a thirtieth of that is left. Where a reaction holds
+    most rows, that takes too few steps to show the rate on the others, so they go twice as deep.
     """
     noise = np.random.default_rng(backend.comm.rank).standard_normal(system.rows.size)
     # The offset is the error that a weak Robin term or reaction hides.
     error = M.null_space.centred(backend.column((0.1 + noise) * ~system.constrained))
     sizes = [norms.size(error)[0]]
+    depth = 30 ** (1 + (norms.reaction_share >= SELECTION.nearly_mass)) * norms.count**0.5
     iteration = Iteration(backend, norms, A, M, error, backend.scaled(A.apply(error), -1.0))
     with np.errstate(all="ignore"):
-        while len(sizes) <= SELECTION.trial_steps and 30 * sizes[-1] * norms.count**0.5 > sizes[0]:
+        while len(sizes) <= SELECTION.trial_steps and depth * sizes[-1] > sizes[0]:
             iteration.step(np.ones(1, bool))
             sizes.append(norms.size(iteration.x)[0])
         # The first step meets an error that is rougher than any later one.

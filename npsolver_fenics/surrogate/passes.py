@@ -19,6 +19,7 @@ from npsolver_fenics.multilevel.backend import Block, Map, bits_of
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.one_pass import Passes, Response
 from npsolver_fenics.multilevel.parameters import PREDICTION, SELECTION
+from npsolver_fenics.multilevel.preconditioner import Smoothing
 from npsolver_fenics.multilevel.solver import Solver
 from npsolver_fenics.surrogate.blockwise import by_blocks
 from npsolver_fenics.surrogate.operators import SolutionOperator, rows_and_bits, warn_if_poor
@@ -278,7 +279,9 @@ def _worst(probes: list[_Probe]) -> float:
 
 def _alternatives(solver: Solver) -> Iterator[tuple[Solver, Basis | None]]:
     """What to take passes with if those on the solver's own basis fail: ever safer and dearer."""
-    if solver.basis and solver.basis.name != "algebraic":
+    if isinstance(solver.preconditioner, Smoothing) or (
+        solver.basis and solver.basis.name != "algebraic"
+    ):
         yield solver, algebraic_basis(solver.system.rows)
     yield solver.factorised("passes converge too slowly on this matrix"), None
 

@@ -213,6 +213,13 @@ def test_the_preconditioner_and_the_passes_are_linear_with_exact_transposes(setu
     assert apart(Mx, exact(A, x)) < 0.01
 
 
+def test_passes_of_smoothing_alone_keep_an_offset_exact(setup):
+    solver, u = follow(setup, A := laplacian(0, 5.0)), 1e6 + np.sin(5 * X + 3 * Y)
+    passes = Passes(solver, 1, solver.norms.free)
+    assert solver.basis is None
+    assert apart(through(setup.backend, lambda r: passes(r).u, A @ u), u) < 0.03
+
+
 def test_earlier_answers_spare_steps(setup):
     solver, history, shapes, steps = follow(setup, A := laplacian()), History(), loads(3), []
     for t in np.linspace(0, 2, 40):
