@@ -99,7 +99,10 @@ def one_pass(problem, fast):
         return u
 
     u = smoothed(0 * b, chebyshev_weights(fast.sweeps))
-    u += basis @ spsolve((basis.T @ (A @ basis)).tocsc(), basis.T @ (b - A @ u), "MMD_AT_PLUS_A")
+    coarse = (basis.T @ (A @ basis)).tocsc()
+    # Two tiny aggregates in one island can have the same mode.
+    coarse.setdiag((1 + 1e-13) * coarse.diagonal() + 1e-200)
+    u += basis @ spsolve(coarse, basis.T @ (b - A @ u), "MMD_AT_PLUS_A")
     return smoothed(u, closing_weights(5))
 
 
