@@ -6,7 +6,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -214,13 +214,14 @@ def _build_task(config: TrainingConfig, device: torch.device) -> Task:
         from npsolver_fenics.training.general.materials import MaterialsTask
         from npsolver_fenics.training.general.task import GeneralTask
 
-        task, dimension = {
+        tasks: dict[str, tuple[Callable[..., Task], int]] = {
             "materials-2d": (MaterialsTask, 2),
             "materials-3d": (MaterialsTask, 3),
             "general-2d": (GeneralTask, 2),
             "general-3d": (GeneralTask, 3),
             "general-contrast-2d": (ContrastTask, 2),
-        }[config.task]
+        }
+        task, dimension = tasks[config.task]
         return task(
             dimension,
             seed=config.seed,
