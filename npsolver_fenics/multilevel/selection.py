@@ -70,7 +70,9 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
     best = min(offers, key=lambda offer: trials[offer.kind].contraction)
     contraction, _, definite = trials[best.kind]
     # PETSc's multigrid does no better than this cycle on a system of several fields.
-    if contraction <= (SELECTION.hopeless if facts.has_fields else SELECTION.usable):
+    limit = SELECTION.hopeless if facts.has_fields else SELECTION.usable
+    # On an indefinite matrix slow steps stall, and a step that stalls looks like convergence.
+    if contraction <= (limit if definite else SELECTION.good):
         return best
 
     reason = f"a step of the two-level method leaves {min(contraction, 1):.0%} of the error"

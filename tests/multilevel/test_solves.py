@@ -246,6 +246,12 @@ def test_the_choice_gives_its_reason():
     assert choose(facts, trials).kind == "direct" and "90%" in choose(facts, trials).reason
 
 
+def test_slow_steps_on_an_indefinite_matrix_are_not_trusted():
+    facts = Facts(False, None, 0.0, has_network=False, has_fields=True)
+    assert choose(facts, {"algebraic": Trial(0.7, 0.9, True)}).kind == "algebraic"
+    assert choose(facts, {"algebraic": Trial(0.7, 0.9, False)}).kind == "direct"
+
+
 def test_the_set_up_loads_neither_torch_nor_dolfinx():
     script = "import sys, npsolver_fenics.setup; print({'torch', 'dolfinx'} & set(sys.modules))"
     assert run_python("-c", script).stdout.strip() == "set()"
