@@ -110,7 +110,7 @@ def run(job, mesh):
         return least_time(lambda: fast(coefficients=fields.mul_(1.01))), np.nan
     if job == "prediction":
         fast = nps.Surrogate(problem)
-        return least_time(lambda: fast(sources)), fast.estimate_error()
+        return least_time(lambda: fast(sources)), fast.estimate_error("energy")
     if job == "algebraic solve":
         k.x.array[:] = np.where(z > 0, 1, 1e-3)
     model = "algebraic" if job == "algebraic solve" else f"general-{mesh.topology.dim}d"
@@ -134,7 +134,7 @@ def changed(group, name, factor):
 
 
 def numbers(sizes):
-    print("Milliseconds, and the error, at 0.7, 1 and 1.3 times each number")
+    print("Milliseconds, and the error in energy, at 0.7, 1 and 1.3 times each number")
     for dimension in (2, 3):
         for size in sizes:
             mesh = slotted(dimension, size)
