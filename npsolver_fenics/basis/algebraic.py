@@ -95,7 +95,9 @@ def basis_of(aggregates: SmoothedAggregates, weights: sparse.csr_array, name: st
         return (each * reverse_cuthill_mckee(touching)[:, None] + np.arange(each)).ravel()
 
     prolongator = Prolongator(comm, weights, banded_order, suits_multigrid=each == size == 1)
-    return Basis(prolongator, name, labels, aggregates.sweeps, steps, steps)
+    # In a cycle, the smoother must reach from a seed to the next one's neighbours.
+    cycle_steps = max(steps, min(aggregates.spacing, _WIDEST) - 1)
+    return Basis(prolongator, name, labels, aggregates.sweeps, cycle_steps, steps)
 
 
 def _times_vectors(aggregates: SmoothedAggregates, vectors: np.ndarray) -> sparse.csr_array:

@@ -25,7 +25,8 @@ class Aggregation:
         sweeps_per_link: The smoothing steps for each link between two seeds. A mode then reaches
             the next seed, as the hat functions of finite elements do. Swept.
         negligible: Entries of the basis under this are dropped. Swept.
-        smoothing_steps: The smoothing steps after a coarse solve, and before one in a cycle. Swept.
+        smoothing_steps: The smoothing steps after a coarse solve, and at least so many on each side
+            of it in a cycle. Swept.
         anchored: A row whose sum is over this share of its size gets no mode. The matrix is then
             diagonally dominant there by 3 to 1, so one smoothing step removes half of any error.
     """
