@@ -25,6 +25,8 @@ __all__ = ["Cooling", "optimise_cooling"]
 _MOST_STEPS = 100
 # The error at the peak was up to 4.2 times the mean error, on 300 plates outside the test set.
 _SAFETY = 8.0
+# A direct model's error is smoother: its peak was up to 1.2 times that too low, on 24 such plates.
+_DIRECT_SAFETY = 2.0
 
 
 class Step(NamedTuple):
@@ -70,6 +72,7 @@ def optimise_cooling(
 
     u is affine in c. So the gradient of the hottest cell, by one backward pass, gives that cell's
     constraint exactly, and each step solves for the least c under the constraints met so far.
+    A direct model is only nearly affine, and the constraints are then its tangents.
     The problem is not changed. Serial only.
 
     Args:
@@ -97,7 +100,8 @@ def optimise_cooling(
         source = torch.tensor(system.source)
         solve = lambda values: surrogate(source, values)  # noqa: E731
         rise = float((solve(own) - own.mean()).abs().max())
-        doubt += _SAFETY * surrogate.estimate_error() * rise
+        safety = _DIRECT_SAFETY if "direct model" in surrogate.method else _SAFETY
+        doubt += safety * surrogate.estimate_error() * rise
     margin = doubt if margin is None else margin
     started = time.perf_counter()
     offsets, history = _cut(

@@ -178,23 +178,23 @@ PRESETS = {
     "direct-cube": replace(
         _WITH_POTENTIALS,
         task="cube",
-        steps=1200,
-        resolution=24,
+        steps=600,
+        resolution=20,
         batch=1,
         geometries=100,
         coarse_share=0.0,
     ),
     "direct-variable-coefficient": replace(
-        _WITH_POTENTIALS, task="variable-coefficient", steps=6000, resolution=64
+        _WITH_POTENTIALS, task="variable-coefficient", steps=3000, resolution=64
     ),
     "direct-helmholtz": replace(
         _WITH_POTENTIALS,
         task="helmholtz",
-        steps=2500,
+        steps=1000,
         resolution=128,
         krylov_steps=40,
         geometries=1,
-        coarse_share=0.7,
+        coarse_share=0.8,
     ),
     "dirichlet": _paper("dirichlet", 40_000, 1e-3),
     "neumann": _paper("neumann", 60_000, 5e-4),

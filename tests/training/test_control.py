@@ -61,6 +61,14 @@ def test_bad_groups_and_limits_are_refused():
             optimise_cooling(problem, groups, limit)
 
 
+def test_the_command_optimises_through_the_direct_model(capsys):
+    assert main(["control", "--model", "direct-plate", "--seed", "1", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["peak_before"] > 25 >= report["peak_after"]
+    # This plate's margin is 0.2% of the cost; that of a Galerkin model would be four times as much.
+    assert report["optimal_cost"] < report["cost"] < 1.005 * report["optimal_cost"]
+
+
 def test_the_command_on_the_papers_plate(capsys, tmp_path):
     assert main(["control", "--cases", "3", "--json", "--plot", str(tmp_path / "c.png")]) == 0
     report = json.loads(capsys.readouterr().out)
