@@ -154,7 +154,8 @@ def _unseen(task: str, system: FiniteVolumeSystem, sources: Tensor, held: Tensor
     d = LAYOUTS[task].dimension
     spacing, x = system.volumes[0] ** (1 / d), system.boundary.centroids[:, :d]
     x = x[np.minimum(x, x.max(0) - x).min(1) > _SLACK]  # The faces that are off the box's sides.
-    if task in ("plate", "helmholtz") and (sources < 0).any():
+    rounding = _SLACK * sources.abs().amax(1, True)
+    if task in ("plate", "helmholtz") and (sources < -rounding).any():
         yield "sources that are nowhere negative"
     if task == "plate":
         if (held.amax(1) - held.amin(1) > (10 + _SLACK) * sources.mean(1).abs().to(held)).any():
@@ -174,7 +175,7 @@ def _unseen(task: str, system: FiniteVolumeSystem, sources: Tensor, held: Tensor
         if np.ptp(system.coefficient) == 0:
             yield "coefficients that vary; 'direct-dirichlet' serves k = 1"
     else:
-        if ((sources != 0).sum(1) > 1).any():
+        if ((sources.abs() > rounding).sum(1) > 1).any():
             yield "sources in one cell"
         teeth = SIDE / 16 - abs(x[:, 0] % (SIDE / 8) - SIDE / 16)
         if abs(x[:, 1] - teeth).max() > 1.5 * spacing or np.ptp(x[:, 0]) < SIDE * 7 / 8:
