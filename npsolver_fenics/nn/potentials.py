@@ -75,19 +75,12 @@ def potentials(inputs: DirectInputs, layout: Layout) -> Potentials:
     fields = torch.cat([fitted, 3 * scattered, dipoles, 3 * dipoles * slopes], 1)
 
     held, inner = domain.view(inputs.dirichlet), domain.view(domain.inner)
-    lowest = (..., *[slice(_MODES_PER_AXIS[d])] * d)
+    lowest = (slice(None),) * 2 + (slice(_MODES_PER_AXIS[d]),) * d
     # Every cell is told the lowest modes of the guess, and of the part that is cut away.
     shares = box.spectrum(torch.cat([guess * inside, 3 * (1 - inside)], 1))[lowest].flatten(2)
     shares = shares * (2 / math.sqrt(math.prod(box.shape)))
-    local = [
-        fields,
-        slopes,
-        2 * log_k,
-        4 * box.potential(log_k, shifts[1:]) * shifts[1:],
-        held,
-        inner,
-    ]
-    local = box.read(torch.cat(local, 1), domain.cells).mT
+    blurs = 4 * box.potential(log_k, shifts[1:]) * shifts[1:]
+    local = box.read(torch.cat([fields, slopes, 2 * log_k, blurs, held, inner], 1), domain.cells).mT
     fade = torch.tanh(4 * box.read(held[:, :1], domain.cells).mT)
     interior = [
         local,
