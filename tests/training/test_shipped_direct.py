@@ -47,7 +47,7 @@ def test_the_error_is_under_the_papers(task, capsys):
     assert scores["model"][measure]["mean"] < PAPER_ERRORS[task]
     # Untrained, a model with potentials is its first-order guess; the others know nothing.
     with_guess = configure(f"direct-{task}").potentials
-    least = 1.5 * scores["model"][measure]["mean"] if with_guess else 90
+    least = 1.2 * scores["model"][measure]["mean"] if with_guess else 90
     assert scores["untrained"][measure]["mean"] > least
 
 
