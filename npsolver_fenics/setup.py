@@ -14,7 +14,7 @@ from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.compiled import CompiledBackend
 from npsolver_fenics.multilevel.norms import Norms
 from npsolver_fenics.multilevel.null_space import NullSpace
-from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING, SELECTION
+from npsolver_fenics.multilevel.parameters import AGGREGATION, EPSILON, ROUNDING, SELECTION
 from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner, Smoothing, TwoLevel
 from npsolver_fenics.multilevel.selection import Facts, Kind, Trial, choose
 from npsolver_fenics.multilevel.solver import Solver, try_out
@@ -135,6 +135,7 @@ class Setup:
             # Passes need the coarse solve in float64, and then share it with the cycle.
             ready["kept"] = made = self._two_level(matrix, M.basis, exact=for_passes)
             is_like = made.conditioning <= SELECTION.harder * M.conditioning
+            is_like = is_like and not self._has_lost_hold(matrix, known)
             contraction, reason = 1 - (1 - M.contraction) / drift**SELECTION.harm, known.reason
         elif not learns and system.symmetric and M.contraction <= SELECTION.good:
             ready["algebraic"] = made = self._algebraic(matrix)
@@ -154,6 +155,12 @@ class Setup:
         changed = 3 * abs(matrix.A.diagonal - known.A.diagonal) > known.A.diagonal
         return not self.backend.dot(known.norms.free * changed, known.norms.free)[0]
 
+    def _has_lost_hold(self, matrix: _Matrix, known: Solver) -> bool:
+        """Whether a wall or a reaction has let go of a row, at which the basis may be nil."""
+        was, now = (abs(each.norms.row_sums * each.A.scale) for each in (known, matrix))
+        lost = (was > AGGREGATION.weak) & (SELECTION.harder * now < was)
+        return bool(self.backend.dot(known.norms.free * lost, known.norms.free)[0])
+
     def _inferred(
         self, matrix: _Matrix, M: Preconditioner, contraction: float, reason: str
     ) -> Solver:
@@ -166,7 +173,7 @@ class Setup:
         has_network = learns and self._maker is not None and self._maker.serves(system)
         facts = Facts(
             system.rows.width <= self._smallest, system.obstacle, matrix.norms.reaction_share,
-            has_network, system.fields is not None, "kept" in ready,
+            has_network, system.fields is not None, "kept" in ready, system.near_null is not None,
         )  # fmt: skip
         while True:
             kind, reason = choose(facts, trials)

@@ -121,6 +121,8 @@ class Selection:
             that of multigrid, whose step costs more than a cycle.
         usable: Beyond this, a solve takes over four times multigrid's steps, so that is tried.
         hopeless: Beyond this, 1e-8 is over 350 steps away, and a factorisation takes over.
+        stalled: The same for several fields with no rigid-body modes. A rotation that the basis
+            lacks shows as a trial that levels off, at 0.95 in the differential test.
         trial_steps: A contraction is measured over at most so many steps.
         drift: A basis is kept while k has changed by no more than this between neighbours. A solve
             then takes twice the steps, and a new basis costs as much as the ten of them. Swept.
@@ -147,6 +149,7 @@ class Selection:
     good: float = 0.4
     usable: float = 0.75
     hopeless: float = 0.95
+    stalled: float = 0.9
     trial_steps: int = 10
     drift: float = 50.0
     drift_for_passes: float = 9.0

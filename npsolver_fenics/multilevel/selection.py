@@ -17,6 +17,7 @@ class Facts(NamedTuple):
         has_network: Whether a network can shape the basis.
         has_fields: Whether the unknowns are of several components or species.
         has_basis: Whether the basis of an earlier matrix may still serve.
+        has_near_null: Whether vectors of little energy, such as rigid-body modes, are known.
     """
 
     small: bool
@@ -25,6 +26,7 @@ class Facts(NamedTuple):
     has_network: bool
     has_fields: bool
     has_basis: bool = False
+    has_near_null: bool = False
 
 
 class Trial(NamedTuple):
@@ -70,7 +72,9 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
     best = min(offers, key=lambda offer: trials[offer.kind].contraction)
     contraction, _, definite = trials[best.kind]
     # PETSc's multigrid does no better than this cycle on a system of several fields.
-    limit = SELECTION.hopeless if facts.has_fields else SELECTION.usable
+    limit = SELECTION.usable
+    if facts.has_fields:
+        limit = SELECTION.hopeless if facts.has_near_null else SELECTION.stalled
     # On an indefinite matrix slow steps stall, and a step that stalls looks like convergence.
     if contraction <= (limit if definite else SELECTION.good):
         return best

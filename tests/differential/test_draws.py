@@ -31,6 +31,11 @@ def test_attach_on_each_hard_kind(kind):
     assert "WRONG" not in verdicts and verdicts.count("right") >= 3
 
 
+@pytest.mark.parametrize("seed", [1177, 1657])
+def test_a_basis_is_not_trusted_once_a_robin_wall_has_gone(seed):
+    assert {each.verdict for each in run(seed)} == {"right"}
+
+
 @pytest.mark.parametrize("norm", ["size", "spread", "rise", "gradient"])
 def test_the_judge_finds_an_error_just_over_the_tolerance(norm):
     fixed = {"k": "uniform", "reaction": "none", "held walls": "all", "offset": 0.0}
