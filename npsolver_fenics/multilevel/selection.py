@@ -83,7 +83,9 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
     if not definite:
         return Choice("direct", f"the matrix is indefinite, and {reason}")
     if facts.has_fields:
-        return Choice("direct", f"{reason}, as near incompressibility or in a thin shell")
+        cause = "near incompressibility or in a thin shell"
+        cause = cause if facts.has_near_null else "with species that are strongly coupled"
+        return Choice("direct", f"{reason}, as {cause}")
     if "multigrid" not in trials or trials["multigrid"].contraction <= SELECTION.usable:
         return Choice("multigrid", reason)
     return Choice("direct", f"{reason}, and multigrid is slow too")

@@ -171,7 +171,7 @@ class Solver:
         )
         if in_energy.max() > ITERATING.margin * tolerance:
             size = f"{in_energy.max():.2g} in energy, against a tolerance of {tolerance:g}"
-        elif in_level.max() > max(ROUNDING.level, tolerance):
+        elif in_level.max() > ROUNDING.level:
             size = f"{in_level.max():.0%} of its size"
         else:
             return None
