@@ -93,7 +93,8 @@ def errors(problem, *surrogates):
 
 
 def main(folder):
-    print("| Mesh | Cells | Finite volumes | P1 | P2 |\n|---|---:|---:|---:|---:|")
+    print("| Mesh | Cells | Finite volumes | Untrained | P1 | Untrained | P2 | Untrained |")
+    print("|---|" + "---:|" * 7)
     for name, cells, conductor in CASES:
         data, entries = refined(folder / name, cells), []
         for degree in range(3):
@@ -101,7 +102,7 @@ def main(folder):
             fast = nps.Surrogate(problem)
             with warnings.catch_warnings(action="ignore", category=nps.AccuracyWarning):
                 trained, untrained = errors(problem, fast, nps.Surrogate(problem, "untrained"))
-            entries.append(f"{100 * trained:.2f} ({100 * untrained:.1f})" + "*" * (fast.sweeps > 0))
+            entries += [f"{100 * trained:.2f}", f"{100 * untrained:.1f}"]
         count = data.mesh.topology.index_map(data.mesh.topology.dim).size_global
         label = f"`{Path(name).stem}`" + " at 100:1" * bool(conductor)
         print(f"| {label} | {count:,} | {' | '.join(entries)} |", flush=True)
