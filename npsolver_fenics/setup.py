@@ -199,6 +199,8 @@ class Setup:
     def _algebraic(self, matrix: _Matrix) -> TwoLevel:
         system, modes = matrix.system, self._maker.algebraic_modes if self._maker else None
         basis = algebraic_basis(matrix.A.rows(), system.fields, system.near_null, modes)
+        # No other matrix will be projected on this basis.
+        matrix.A.sibling = None
         return self._two_level(matrix, basis)
 
     def _two_level(self, matrix: _Matrix, basis: Basis, exact: bool = False) -> TwoLevel:

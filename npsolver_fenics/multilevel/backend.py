@@ -75,11 +75,13 @@ class Operator(Protocol):
 
     Attributes:
         diagonal, scale: Columns that hold D = diag(Σⱼ |aᵢⱼ|) and sign(aᵢᵢ) D⁻¹.
+        sibling: Its place among matrices that are about to be projected on one basis, or None.
     """
 
     symmetric: bool
     diagonal: Block
     scale: Block
+    sibling: Sibling | None
 
     @property
     def transposed(self) -> "Operator": ...

@@ -107,6 +107,8 @@ class TensorBackend:
 class TensorOperator:
     """See `Operator`. Products are differentiable in the block."""
 
+    sibling: Sibling | None = None
+
     def __init__(self, backend: TensorBackend, values: Tensor, symmetric: bool) -> None:
         self.backend, self.symmetric, self._values = backend, symmetric, {64: values}
         self._own = values[backend.entries[0]][:, None]
