@@ -84,7 +84,9 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
         return Choice("direct", f"the matrix is indefinite, and {reason}")
     if facts.has_fields:
         cause = "near incompressibility or in a thin shell"
-        cause = cause if facts.has_near_null else "with species that are strongly coupled"
+        if not facts.has_near_null:
+            # A matrix that comes without its mesh may be a solid's too.
+            cause = f"with species that are strongly coupled, {cause}"
         return Choice("direct", f"{reason}, as {cause}")
     if "multigrid" not in trials or trials["multigrid"].contraction <= SELECTION.usable:
         return Choice("multigrid", reason)
