@@ -21,7 +21,7 @@ dependencies:
   - numpy>=2.0
   - pytorch>=2.9
   - safetensors>=0.4.5
-  - scipy>=1.14
+  - scipy>=1.15
   - threadpoolctl>=3.5
   - tqdm>=4.66
   - pip
