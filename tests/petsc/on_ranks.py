@@ -75,7 +75,7 @@ for entry, ghost_mode in zip(ENTRIES, (modes.none, modes.shared_facet, modes.non
     W = fem.functionspace(V.mesh, ("Lagrange", 1, (2,)))
     u, v, x = ufl.TrialFunction(W), ufl.TestFunction(W), ufl.SpatialCoordinate(V.mesh)
     a, L = inner(ufl.sym(grad(u)), grad(v)) * dx, v[0].dx(0) * dx
-    left = fem.locate_dofs_geometrical(W, lambda x: x[0] == 0)
+    left = fem.locate_dofs_geometrical(W, lambda x: np.isclose(x[0], 0))
     A, b = system(a, L, [fem.dirichletbc(np.zeros(2), left, W)])
     ksp = ksp_for(entry, A, W)
     assert is_right(ksp, b) and is_on_its_space(ksp)

@@ -264,7 +264,7 @@ def test_a_mixed_space_with_one_field(entry):
 def test_extra_unknowns_for_electrodes(entry):
     case = build(1, held=None)
     V, inside = case.f.function_space, owned_rows(system_of(case)[0])
-    x, n = V.tabulate_dof_coordinates(), inside.shape[0]
+    x, n = V.tabulate_dof_coordinates().round(12), inside.shape[0]
     # Each of three electrodes touches a piece of the boundary through a contact conductance.
     touches = np.array([x[:, 0] == 0, x[:, 0] == 1, (x[:, 1] == 0) & (abs(x[:, 0] - 0.5) < 0.2)])
     electrode, node = np.nonzero(touches)
