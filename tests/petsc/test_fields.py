@@ -144,11 +144,14 @@ def test_a_free_body_neither_moves_nor_turns(entry, d):
         ksp.solve(b, b.duplicate())
 
 
-def test_rotations_that_nothing_tells_of_are_not_passed_over():
-    solid = Solid(square(30))
-    solid.load((0, 0), lambda x: 1.0)
+def test_an_unknown_rotation_leaves_a_solution_and_is_warned_of_where_rounding_shows_it():
+    # The warning is drawn from rounding errors, so any one mesh may miss it.
     with pytest.warns(nps.AccuracyWarning, match="set its null space"):
-        solid.solve("PC")
+        for cells in range(27, 32):
+            solid = Solid(square(cells))
+            solid.load((0, 0), lambda x: 1.0)
+            (x := solid.b.duplicate()).array[:] = solid.solve("PC").ravel()
+            assert (solid.A @ x - solid.b).norm() < 1e-6 * solid.b.norm()
 
 
 @given_a_mesh
