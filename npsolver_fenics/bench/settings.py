@@ -8,18 +8,11 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
+from npsolver_fenics.multilevel.classical import HYPRE
+
 Options = dict[str, Any]
 # From this size on, peers without a coarse level and unblocked factorisations are far behind.
 LARGE = 15_000
-_BOOMER = {
-    "coarsen_type": "HMIS",
-    "interp_type": "ext+i",
-    "P_max": 4,
-    "relax_type_down": "l1-Gauss-Seidel",
-    "relax_type_up": "backward-l1-Gauss-Seidel",
-    "no_CF": True,
-}
-_HYPRE = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _BOOMER.items()}
 AGGRESSIVE = "pc_hypre_boomeramg_agg_nl"
 # Direct solvers outside PETSc: the module, a name that it must have, and its package.
 _LIBRARIES = {
@@ -108,7 +101,7 @@ def _every_peer(
     if operator.definite:
         if "hypre" not in missing:
             # PETSc coarsens each component of a blocked matrix by itself.
-            boomer = [krylov | _HYPRE | {AGGRESSIVE: levels} for levels in (0, 1)]
+            boomer = [krylov | HYPRE | {AGGRESSIVE: levels} for levels in (0, 1)]
             yield f"{method} + hypre", boomer, True
         gamg = _gamg_settings(changing, blocked=operator.A.getBlockSize() > 1)
         yield f"{method} + GAMG", [krylov | {"pc_type": "gamg"} | each for each in gamg], True

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from npsolver_fenics._support.threads import in_parallel
-from npsolver_fenics.nn.transolver import BackboneConfig, BATransolver, Reduce
+from npsolver_fenics.nn.transolver import BackboneConfig, Reduce, narrow_transolver
 
 SCALARS, VECTORS, PATCH_FEATURES = 57, 12, 4
 # The first few vectors also span the quadratic part of the tilt.
@@ -70,12 +70,7 @@ class GalerkinModel(nn.Module):
     def __init__(self, config: GalerkinConfig) -> None:
         super().__init__()
         self.config = config
-        self.backbone = BATransolver(config.backbone)
-        # The paper's 0.02 suits its width of 256; a narrow encoder would start out linear.
-        for layer in self.backbone.interior_encoder:
-            if isinstance(layer, nn.Linear):
-                nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
-        nn.init.normal_(self.backbone.head.weight, std=1e-3)
+        self.backbone = narrow_transolver(config.backbone)
 
     def forward(self, inputs: GalerkinInputs, reduce: Reduce | None = None) -> BasisShape:
         """Collective if `reduce` is: see `BATransolver.forward`."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from npsolver_fenics.nn.transolver import BackboneConfig, BATransolver, Reduce
+from npsolver_fenics.nn.transolver import BackboneConfig, Reduce, narrow_transolver
 
 # The features of a row, those of them that describe a wall, and the corrections to weigh.
 _ENDS = (64, 24, 20)
@@ -44,12 +44,7 @@ class MaterialsModel(nn.Module):
     def __init__(self, config: MaterialsConfig) -> None:
         super().__init__()
         self.config = config
-        self.backbone = BATransolver(config.backbone)
-        # The paper's 0.02 suits its width of 256; a narrow encoder would start out linear.
-        for layer in self.backbone.interior_encoder:
-            if isinstance(layer, nn.Linear):
-                nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
-        nn.init.normal_(self.backbone.head.weight, std=1e-3)
+        self.backbone = narrow_transolver(config.backbone)
 
     def forward(self, features: Tensor, at_wall: Tensor, reduce: Reduce | None = None) -> Tensor:
         """(n, outputs) amounts for (n, inputs) features, of which `at_wall` picks the boundary."""

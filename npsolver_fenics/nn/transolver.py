@@ -183,3 +183,14 @@ def _or_ones(weights: Tensor | None, features: Tensor) -> Tensor:
 
 def _mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
+
+
+def narrow_transolver(config: BackboneConfig) -> BATransolver:
+    """A new network whose first weights suit a small width, and whose output starts near zero."""
+    network = BATransolver(config)
+    # The paper's 0.02 suits its width of 256; a narrow encoder would start out linear.
+    for layer in network.interior_encoder:
+        if isinstance(layer, nn.Linear):
+            nn.init.normal_(layer.weight, std=layer.in_features**-0.5)
+    nn.init.normal_(network.head.weight, std=1e-3)
+    return network
