@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from npsolver_fenics.multilevel.classical import HYPRE
+from npsolver_fenics._support.options import HYPRE
 
 Options = dict[str, Any]
 # From this size on, peers without a coarse level and unblocked factorisations are far behind.

@@ -7,18 +7,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from npsolver_fenics._support.options import options_set
+from npsolver_fenics._support.options import HYPRE, options_set
 from npsolver_fenics.linalg.rows import LocalRows
 
-_BOOMER = {
-    "coarsen_type": "HMIS",
-    "interp_type": "ext+i",
-    "P_max": 4,
-    "relax_type_down": "l1-Gauss-Seidel",
-    "relax_type_up": "backward-l1-Gauss-Seidel",
-    "no_CF": True,
-}
-HYPRE = {"pc_type": "hypre"} | {f"pc_hypre_boomeramg_{k}": v for k, v in _BOOMER.items()}
 # Without a threshold, aggregates straddle jumps in k and the long sides of thin cells.
 _GAMG = {
     "pc_type": "gamg",
