@@ -20,6 +20,7 @@ from dolfinx import fem
 from torch import Tensor, nn
 
 from npsolver_fenics.basis.algebraic import _times_vectors, basis_of, smoothed_aggregates
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import Correction, corrected_weights
 from npsolver_fenics.bench.elasticity import rigid_body_modes, under_its_weight
 from npsolver_fenics.bench.parts import PARTS, Part
@@ -158,7 +159,10 @@ def steps_needed(part: Assembled, models: list[MaterialsModel | None]) -> list[f
     b = backend.column(part.load)
     exact = backend.to_host(solver.solve(b, ErrorBelow(1e-9)).x).ravel()
     given = smoothed, smoothed.rows, part.points, part.dimension
-    for weights in [smoothed.weights, *(corrected_weights(*given, model) for model in models)]:
+    for weights in [
+        smoothed.weights,
+        *(corrected_weights(*given, Network.of(model)) for model in models),
+    ]:
         modes = _times_vectors(replace(smoothed, weights=weights), part.motions)
         basis = basis_of(smoothed, modes, "learned")
         M = TwoLevel(backend, solver.A, solver.A, norms, solver.null_space, basis)

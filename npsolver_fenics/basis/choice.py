@@ -1,6 +1,7 @@
 """Load the model that the user has named, or the default, and make its basis for a matrix."""
 
 import copy
+import sys
 from collections.abc import Callable
 from os import PathLike
 from typing import Any, Literal
@@ -11,6 +12,7 @@ import numpy as np
 
 from npsolver_fenics.basis.algebraic import basis_of, smoothed_aggregates
 from npsolver_fenics.basis.geometry import Geometry
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import corrected_weights
 from npsolver_fenics.kernels.aggregation import steepest_rise
 from npsolver_fenics.kernels.jit import unsigned
@@ -107,15 +109,20 @@ class BasisMaker:
         weights = corrected_weights(aggregates, system.rows, points, self._dimension, network)
         return basis_of(aggregates, weights, self._control or "learned")
 
-    def _network(self, family: str) -> Any:
+    def _network(self, family: str) -> Network | None:
         """The named model or the family's default, on its device; None for the control."""
         if self._control:
             return None
-        from npsolver_fenics.nn.devices import choose_device
+        device = self._device
+        # To look for a GPU would take longer than the network does, unless torch is loaded anyway.
+        if isinstance(device, str) or (device is None and "torch" in sys.modules):
+            from npsolver_fenics.nn.devices import choose_device
 
-        network = self._named or frozen_model(f"{family}-{self._dimension}d", self._dimension)
-        is_name = self._device is None or isinstance(self._device, str)
-        return network.to(choose_device(self._device) if is_name else self._device)
+            device = choose_device(device)
+        if self._named is None and (device is None or device.type == "cpu"):
+            return Network.shipped(family, self._dimension)
+        model = self._named or frozen_model(f"{family}-{self._dimension}d", self._dimension)
+        return Network.of(model.to(device))
 
 
 def basis_maker(
@@ -128,7 +135,7 @@ def basis_maker(
     use: Use = "cycles",
     device: Any = None,
 ) -> BasisMaker:
-    """Check and load a model, for a `Setup`. torch is loaded only if the model is named, or runs.
+    """Check and load a model, for a `Setup`. torch is loaded only if a model or a device is named.
 
     By default, the weights general-2d and general-3d shape round bumps for passes on one material.
     Otherwise materials-2d and materials-3d correct the algebraic basis.
@@ -140,7 +147,7 @@ def basis_maker(
         geometry: Gives all that round bumps need to know of the mesh.
         modes: The size of the basis, if the user has chosen one.
         use: What the basis is mainly for, which decides its size.
-        device: Where the network runs; by default on a GPU if there is one.
+        device: Where the network runs; by default on a GPU, if torch is loaded and sees one.
     """
     return BasisMaker(model, dimension, points, geometry, modes, use, device)
 

@@ -9,20 +9,21 @@ import numpy as np
 import torch
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
-from torch import Tensor
 
+from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.basis.aggregates import Aggregates
 from npsolver_fenics.basis.extension import Extension
 from npsolver_fenics.basis.geometry import Geometry
+from npsolver_fenics.basis.inference import TOKEN_SAMPLE, Network
 from npsolver_fenics.basis.network_input import gain, network_input
 from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.parameters import BUMPS
 from npsolver_fenics.multilevel.prolongator import Prolongator
-from npsolver_fenics.nn.galerkin import BasisShape, GalerkinModel
+from npsolver_fenics.nn.galerkin import BasisShape, GalerkinInputs, read_out
 
-# A slice token is a mean over the points, which so many of them give to under 2%.
-_TOKEN_SAMPLE = 4000
+# The read-out takes so many points at a time, whose tensors then stay in the cache.
+_READ_OUT = 8192
 
 
 class Bumps(NamedTuple):
@@ -39,29 +40,40 @@ class Bumps(NamedTuple):
     extension: Extension
 
 
-def learned_basis(
-    geometry: Geometry, graph: LocalRows, modes: int, model: GalerkinModel | None
-) -> Bumps:
+def learned_basis(geometry: Geometry, graph: LocalRows, modes: int, model: Network | None) -> Bumps:
     """About `modes` modes that keep to the graph's links. No model is zero output. Collective."""
-    described = network_input(geometry, graph, modes, model is not None and model.config.contrast)
+    described = network_input(geometry, graph, modes, model is not None and model.contrast)
     comm, n = graph.comm, len(geometry.points)
     aggregates = described.partition.aggregates
     shape = BasisShape(torch.zeros(n, device="cpu"), torch.zeros(n, 9, device="cpu"))
-
-    def over_ranks(sums: Tensor) -> Tensor:
-        return torch.from_numpy(summed(comm, sums.cpu().numpy())).to(sums)
-
     if model is not None:
-        stride = max(int(aggregates.counts.sum()) // _TOKEN_SAMPLE, 1)
-        shape = model.infer(described.inputs, stride, over_ranks if comm.size > 1 else None)
+        _fill_shape(shape, model, described.inputs, comm)
     factor = gain(described.clearance, shape.steepness).numpy().astype(np.float64)
     rows = described.partition.tilted(geometry.points, factor, shape.tilt.numpy())
     order = reverse_cuthill_mckee(aggregates.adjacency, symmetric_mode=True)
     return Bumps(rows, order, aggregates, described.extension)
 
 
+def _fill_shape(
+    shape: BasisShape, model: Network, inputs: GalerkinInputs, comm: MPI.Intracomm
+) -> None:
+    scalars, n = inputs.scalars.numpy(), len(inputs.scalars)
+    sample = scalars[:: max(comm.allreduce(n) // TOKEN_SAMPLE, 1)]
+    outputs = model.conditioned(sample, inputs.patches.numpy(), lambda sums: summed(comm, sums))
+    piece, size = model.piece, -(-_READ_OUT // model.piece) * model.piece
+
+    def fill(first: int) -> None:
+        rows, starts = slice(first, first + size), range(first, min(first + size, n), piece)
+        found = np.concatenate([outputs(scalars[start : start + piece]) for start in starts])
+        shape.steepness[rows], shape.tilt[rows] = read_out(
+            torch.from_numpy(found), inputs.vectors[rows]
+        )
+
+    in_parallel(fill, range(0, n, size), model.on_host)
+
+
 def bump_basis(
-    geometry: Geometry, rows: LocalRows, model: GalerkinModel | None, modes: int | None, use: str
+    geometry: Geometry, rows: LocalRows, model: Network | None, modes: int | None, use: str
 ) -> Basis:
     """Round bumps for a `use`, of the usual number unless `modes` is given. Collective."""
     dimension, usual = geometry.dimension, usual_modes(rows.width, geometry.dimension, use)

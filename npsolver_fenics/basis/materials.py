@@ -7,28 +7,25 @@ changes each row as little as it can to reproduce those. The network then adds i
 twenty further corrections. All of them keep the row's sum.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
+from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.basis.algebraic import SmoothedAggregates
+from npsolver_fenics.basis.inference import TOKEN_SAMPLE, Network
 from npsolver_fenics.kernels import corrections
 from npsolver_fenics.kernels.corrections import CANDIDATES, FEATURES
 from npsolver_fenics.kernels.jit import group_sums, unsigned
 from npsolver_fenics.linalg.rows import LocalRows, joined, summed
 from npsolver_fenics.multilevel.smoother import chebyshev_weights
 
-if TYPE_CHECKING:
-    from npsolver_fenics.nn.materials import MaterialsModel
-
 # Stored weights depend on these. The second and third charts each take so many more smoothing
 # steps for every sweep that the basis has had.
 _CHART_STEPS = (3, 4)
 # A row is at a wall if its weights miss a sum of 1 by about this much.
 _AT_WALL = 0.01
-# The network finds its tokens from so many rows, then takes the rows in pieces that fit the cache.
-_TOKEN_SAMPLE, _PIECE = 4000, 2048
+# The boundary stream reads the first so many features of the rows at walls.
+_WALL_FEATURES = 24
 
 
 def corrected_weights(
@@ -36,35 +33,31 @@ def corrected_weights(
     rows: LocalRows,
     points: np.ndarray,
     dimension: int,
-    model: "MaterialsModel | None",
+    model: Network | None,
 ) -> sparse.csr_array:
     """This rank's rows of the basis, for the matrix `rows` and its (n, 3) points. Collective.
 
     With no model they are those of the formula, which is what a network with zero output gives.
     """
-    if model is not None and model.config.dimension != dimension:
-        raise ValueError(
-            f"these weights are for {model.config.dimension}D, and the mesh is {dimension}D"
-        )
+    if model is not None and model.dimension != dimension:
+        raise ValueError(f"these weights are for {model.dimension}D, and the mesh is {dimension}D")
     correction = Correction(smoothed, rows, points)
     if model is None:
         return correction.formula
-    from npsolver_fenics._support.threads import in_parallel
-
     comm, n, basis = rows.comm, len(points), correction.formula
     correction.prepare()
-    sample = np.arange(0, n, max(comm.allreduce(n) // _TOKEN_SAMPLE, 1))
-    amounts = model.predictor(
-        correction.describe(sample)[1], correction.at_wall[sample], lambda x: summed(comm, x)
-    )
+    sample = np.arange(0, n, max(comm.allreduce(n) // TOKEN_SAMPLE, 1))
+    features = correction.describe(sample)[1]
+    walls = features[correction.at_wall[sample], :_WALL_FEATURES]
+    outputs = model.conditioned(features, walls, lambda sums: summed(comm, sums))
 
     def correct(first: int) -> None:
-        last = min(first + _PIECE, n)
+        last = min(first + model.piece, n)
         candidates, features = correction.describe(np.arange(first, last))
-        starts = unsigned(basis)[0][first : last + 1]
-        corrections.add_candidates(starts, candidates, amounts(features), basis.data)
+        starts, amounts = unsigned(basis)[0][first : last + 1], outputs(features).copy()
+        corrections.add_candidates(starts, candidates, amounts, basis.data)
 
-    in_parallel(correct, range(0, n, _PIECE))
+    in_parallel(correct, range(0, n, model.piece), model.on_host)
     return basis
 
 

@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.nn.transolver import BackboneConfig, Reduce, narrow_transolver
 
 SCALARS, VECTORS, PATCH_FEATURES = 57, 12, 4
@@ -75,58 +74,30 @@ class GalerkinModel(nn.Module):
     def forward(self, inputs: GalerkinInputs, reduce: Reduce | None = None) -> BasisShape:
         """Collective if `reduce` is: see `BATransolver.forward`."""
         outputs = self.backbone(inputs.scalars[None], inputs.patches[None], reduce=reduce)[0]
-        extra = CONTRAST_VECTORS * self.config.contrast
-        steepness, slopes, width, stretches, more_slopes, more_stretches = outputs.split(
-            [1, VECTORS, 1, _STRETCHED, extra, extra], 1
-        )
-        # With the points along the last axis, these small products vectorise.
-        vectors = inputs.vectors.permute(1, 2, 0)
-        leading = vectors[:_STRETCHED]
-        if extra:
-            vectors = vectors.contiguous()
-            leading = torch.cat([vectors[:_STRETCHED], vectors[VECTORS:]])
-            slopes = torch.cat([slopes, more_slopes], 1)
-            stretches = torch.cat([stretches, more_stretches], 1)
-        linear = (slopes.T.contiguous()[:, None] * vectors).sum(0)
-        scaled = stretches.T.contiguous()[:, None] * leading
-        squares = torch.stack(
-            [(scaled[:, i] * leading[:, j]).sum(0) for i, j in zip(*_SQUARES, strict=True)]
-        )
-        tilt = torch.cat([linear, squares[:3] + width.T, 2 * squares[3:]])
-        return BasisShape(steepness[:, 0].clamp(-5, 5), tilt.T)
+        return read_out(outputs, inputs.vectors)
 
-    @torch.no_grad()
-    def infer(
-        self, inputs: GalerkinInputs, stride: int, reduce: Reduce | None = None
-    ) -> BasisShape:
-        """`forward` for a large mesh, from and to the host, in bounded memory.
 
-        A slice token is a mean over points, so every `stride`-th point is enough to find it. The
-        points then pass in pieces that fit the cache, on several threads.
-        """
-        weight, tokens = self.backbone.head.weight, []
-
-        def record(sums: Tensor) -> Tensor:
-            total = None if reduce is None else reduce(sums)
-            tokens.append(sums if total is None else total)
-            return tokens[-1]
-
-        def run(points: slice, patches: Tensor, reduce: Reduce) -> BasisShape:
-            parts = (inputs.scalars[points], inputs.vectors[points], patches)
-            return self(GalerkinInputs(*(part.to(weight) for part in parts)), reduce)
-
-        run(slice(None, None, stride), inputs.patches, record)
-        n, piece = len(inputs.scalars), 8192 if weight.is_cpu else 2**18
-        shape = BasisShape(torch.empty(n), torch.empty(n, 9))
-
-        def fill(first: int) -> None:
-            points, replay = slice(first, first + piece), iter(tokens)
-            shape.steepness[points], shape.tilt[points] = run(
-                points, inputs.patches[:0], lambda _: next(replay)
-            )
-
-        in_parallel(fill, range(0, n, piece), weight.is_cpu)
-        return shape
+def read_out(outputs: Tensor, vectors: Tensor) -> BasisShape:
+    """The shape that the backbone's (n, ·) outputs give, as weights of the (n, ·, 3) vectors."""
+    extra = vectors.shape[1] - VECTORS
+    steepness, slopes, width, stretches, more_slopes, more_stretches = outputs.split(
+        [1, VECTORS, 1, _STRETCHED, extra, extra], 1
+    )
+    # With the points along the last axis, these small products vectorise.
+    vectors = vectors.permute(1, 2, 0)
+    leading = vectors[:_STRETCHED]
+    if extra:
+        vectors = vectors.contiguous()
+        leading = torch.cat([vectors[:_STRETCHED], vectors[VECTORS:]])
+        slopes = torch.cat([slopes, more_slopes], 1)
+        stretches = torch.cat([stretches, more_stretches], 1)
+    linear = (slopes.T.contiguous()[:, None] * vectors).sum(0)
+    scaled = stretches.T.contiguous()[:, None] * leading
+    squares = torch.stack(
+        [(scaled[:, i] * leading[:, j]).sum(0) for i, j in zip(*_SQUARES, strict=True)]
+    )
+    tilt = torch.cat([linear, squares[:3] + width.T, 2 * squares[3:]])
+    return BasisShape(steepness[:, 0].clamp(-5, 5), tilt.T)
 
 
 class ContrastModel(GalerkinModel):

@@ -1,11 +1,8 @@
 """The network that corrects the algebraic basis, from features of the matrix's rows."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-import torch
 from torch import Tensor, nn
 
 from npsolver_fenics.nn.transolver import BackboneConfig, Reduce, narrow_transolver
@@ -50,29 +47,3 @@ class MaterialsModel(nn.Module):
         """(n, outputs) amounts for (n, inputs) features, of which `at_wall` picks the boundary."""
         walls = features[at_wall, : self.config.backbone.boundary_features]
         return self.backbone(features[None], walls[None], reduce=reduce)[0]
-
-    def predictor(
-        self, sample: np.ndarray, at_wall: np.ndarray, total: Callable[[np.ndarray], np.ndarray]
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """`forward` as a function of any rows' features, from and to the host.
-
-        A slice token is a mean over rows, so a `sample` of them is enough to find it. `total` sums
-        an array over the processes. Only this call is collective, and not the function's.
-        """
-        weight, tokens = self.backbone.head.weight, []
-
-        def record(sums: Tensor) -> Tensor:
-            tokens.append(torch.from_numpy(total(sums.cpu().numpy())).to(sums))
-            return tokens[-1]
-
-        @torch.no_grad()
-        def run(features: np.ndarray, walls: np.ndarray, reduce: Reduce) -> np.ndarray:
-            chosen = torch.from_numpy(walls).to(weight.device)
-            return self(torch.from_numpy(features).to(weight), chosen, reduce).float().cpu().numpy()
-
-        def amounts(features: np.ndarray) -> np.ndarray:
-            replay = iter(tokens)
-            return run(features, np.empty(0, np.int64), lambda _: next(replay))
-
-        run(sample, at_wall, record)
-        return amounts

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -85,6 +86,32 @@ class BATransolver(nn.Module):
         for block in self.blocks:
             points = block(points, context, interior_weights, boundary_weights, reduce)
         return self.head(self.norm(points[:, : interior.shape[1]]))
+
+    def conditioned(
+        self, sample: np.ndarray, boundary: np.ndarray, total: Callable[[np.ndarray], np.ndarray]
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """`forward` as a function of any points' features, from and to the host, in float32.
+
+        The slice tokens are those of the (N, p) `sample` and the (Nb, q) `boundary`. `total` sums
+        an array over the processes. Only this call is collective, and not the function's.
+        """
+        weight, tokens = self.head.weight, []
+
+        def record(sums: Tensor) -> Tensor:
+            tokens.append(torch.from_numpy(total(sums.cpu().numpy())).to(sums))
+            return tokens[-1]
+
+        @torch.no_grad()
+        def run(features: np.ndarray, walls: np.ndarray, reduce: Reduce) -> np.ndarray:
+            streams = (torch.from_numpy(each).to(weight)[None] for each in (features, walls))
+            return self(*streams, reduce=reduce)[0].float().cpu().numpy()
+
+        def outputs(features: np.ndarray) -> np.ndarray:
+            replay = iter(tokens)
+            return run(features, boundary[:0], lambda _: next(replay))
+
+        run(sample, boundary, record)
+        return outputs
 
 
 class _Block(nn.Module):

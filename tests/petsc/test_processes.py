@@ -34,6 +34,7 @@ import npsolver_fenics as nps
 from petsc_entries import set_options
 solve(lambda ksp: set_options(ksp, nps.options()))
 ksp = solve(lambda ksp: nps.attach(ksp, V, model="algebraic"))
+assert "learned" in solve(lambda ksp: nps.attach(ksp, V)).getPC().getPythonContext().method
 k.value = 1e-6
 solve(lambda ksp: set_options(ksp, nps.options(V.mesh)))
 solve(lambda ksp: nps.attach(ksp, V))

@@ -11,6 +11,7 @@ from scipy import sparse
 
 import npsolver_fenics as nps
 from npsolver_fenics.basis.geometry import BoundaryFacets, Geometry
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.learned import learned_basis
 from npsolver_fenics.linalg.rows import LocalRows
 from npsolver_fenics.nn import DirectModel
@@ -34,7 +35,7 @@ def result(model):
         return _prediction(model)
     _, geometry, links = stored_mesh(model.config.dimension)
     matrix = _two_materials(geometry, links.matrix)
-    return learned_basis(geometry, matrix, MODES, model).rows.toarray()
+    return learned_basis(geometry, matrix, MODES, Network.of(model)).rows.toarray()
 
 
 def stored_mesh(dimension):

@@ -14,6 +14,7 @@ from support import run_python
 import npsolver_fenics as nps
 from npsolver_fenics.adapters import discretise
 from npsolver_fenics.basis import network_input as inputs_module
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.learned import learned_basis
 from npsolver_fenics.basis.network_input import network_input
 from npsolver_fenics.linalg.rows import LocalRows
@@ -91,9 +92,9 @@ def test_features_point_across_a_jump():
 
 def test_a_widened_model_gives_the_same_basis_and_a_plain_one_pays_nothing(monkeypatch):
     arguments, plain = (*described(blotched(1, 30)), 40), load_model("general-2d")
-    wide = learned_basis(*arguments, ContrastModel.widened(plain)).rows
+    wide = learned_basis(*arguments, Network.of(ContrastModel.widened(plain))).rows
     monkeypatch.delattr(inputs_module, "with_contrast")
-    assert abs(wide - learned_basis(*arguments, plain).rows).max() < 1e-5
+    assert abs(wide - learned_basis(*arguments, Network.of(plain)).rows).max() < 1e-5
 
 
 def test_the_contraction_is_that_of_the_cycle():

@@ -17,6 +17,7 @@ from support import run_python
 
 from npsolver_fenics.basis import materials
 from npsolver_fenics.basis.algebraic import smoothed_aggregates
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import corrected_weights
 from npsolver_fenics.linalg.rows import LocalRows
 from npsolver_fenics.nn import load_model
@@ -53,7 +54,9 @@ def blotched(dimension, cells, ratio, degree=1):
 def bases(part, dimension, model):
     rows = LocalRows(MPI.COMM_SELF, part.matrix, len(part.points))
     smoothed = smoothed_aggregates(rows)
-    return smoothed, corrected_weights(smoothed, rows, part.points, dimension, model)
+    return smoothed, corrected_weights(
+        smoothed, rows, part.points, dimension, model and Network.of(model)
+    )
 
 
 def test_the_formula_reproduces_linear_fields_without_torch():
@@ -178,7 +181,7 @@ def compare_ranks():
         count=comm.allreduce(smoothed.count),
         weights=sparse.vstack(comm.allgather(smoothed.weights), "csr"),
     )
-    for network in (None, model):
+    for network in (None, Network.of(model)):
         found = corrected_weights(smoothed, rows, part.points[mine], 2, network)
         expected = corrected_weights(whole, whole.rows, part.points, 2, network)
         np.testing.assert_allclose(found.toarray(), expected.toarray()[mine], atol=1e-5)
