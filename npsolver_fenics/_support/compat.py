@@ -8,6 +8,8 @@ import ufl
 from numpy.typing import NDArray
 
 _OLD = dolfinx.__version__.startswith("0.10.")
+# Only of these is it known how they lay out a compiled form's integrals.
+TESTED = dolfinx.__version__.startswith(("0.10.", "0.11."))
 
 
 def coordinate_map(mesh: dolfinx.mesh.Mesh) -> dolfinx.fem.CoordinateElement:

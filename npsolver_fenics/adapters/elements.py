@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from npsolver_fenics.adapters.discretisation import DirichletData
-from npsolver_fenics.adapters.forms import Assembler, assemble_load
+from npsolver_fenics.adapters.forms import Assembler
 from npsolver_fenics.basis.geometry import BoundaryFacets, Geometry
 from npsolver_fenics.fv import boundary_geometry
 from npsolver_fenics.linalg.rows import LocalRows, anywhere
@@ -36,15 +36,13 @@ def mass_matrix(
     """∫ u v dx, in the `assembler`'s pattern if it fits there. Collective."""
     form = fem.form(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
     if assembler is not None:
-        assembler.local.data[:] = 0
         try:
-            fem.assemble_matrix(assembler.local, form)
-            fits = True
+            sums = assembler.own_sums(form)
         except RuntimeError:  # The assembler's form leaves some cells out.
-            fits = False
-        if not anywhere(assembler.pattern.comm, not fits):
-            return assembler.assembled()
-    return Assembler(form, comm)(form)
+            sums = None
+        if not anywhere(assembler.pattern.comm, sums is None) and sums is not None:
+            return assembler.summed(sums)
+    return Assembler(form, space, comm)(form)
 
 
 class _Boundary(NamedTuple):
@@ -88,9 +86,7 @@ class Elements:
     @cached_property
     def integrals(self) -> np.ndarray:
         """(n,) the integral of each shape function."""
-        if isinstance(self._mass, LocalRows) or not self._is_linear:
-            return self.mass.apply(np.ones(len(self.free)))
-        return assemble_load(fem.form(ufl.TestFunction(self._space) * ufl.dx), self._space)
+        return self.mass.apply(np.ones(len(self.free)))
 
     @cached_property
     def volumes(self) -> np.ndarray:

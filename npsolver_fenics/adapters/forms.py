@@ -1,6 +1,7 @@
 """Work with compiled forms, since a `LinearProblem` does not keep its UFL."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -10,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 from scipy import sparse
 
+from npsolver_fenics.adapters.serial_assembly import SerialAssembler
 from npsolver_fenics.kernels.blocks import fingerprint
 from npsolver_fenics.kernels.colouring import column_colours
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, from_entries, summed
@@ -35,27 +37,46 @@ class Assembler:
 
     Attributes:
         pattern: The owned rows, with sorted global columns.
-        local: DOLFINx's matrix, which also has rows for ghosts.
+        starts, columns: The pattern of this rank's own sums, which also has rows for ghosts.
     """
 
-    def __init__(self, form: fem.Form, comm: MPI.Intracomm) -> None:
-        self.local = local = fem.create_matrix(form)
-        size, columns = local.index_map(0).size_local, local.index_map(1)
-        starts = local.indptr[: size + 1].astype(np.int32)
-        numbers, count = local.indices[: starts[-1]].copy(), int(starts[-1])
+    def __init__(self, form: fem.Form, space: fem.FunctionSpace, comm: MPI.Intracomm) -> None:
+        self._space, self._form, index_map = space, form, space.dofmap.index_map
+        self._serial = SerialAssembler(form) if SerialAssembler.serves(form, space) else None
+        if self._serial:
+            self.starts, self.columns = self._serial.starts, self._serial.columns
+        else:
+            self.starts, self.columns = self.local.indptr, self.local.indices
+        size, width = index_map.size_local, index_map.size_global
+        starts = self.starts[: size + 1].astype(np.int32)
+        numbers, count = self.columns[: starts[-1]].copy(), int(starts[-1])
         self._entries: slice | np.ndarray = slice(count)
         if comm.size > 1:
-            entries = np.arange(count), columns.local_to_global(numbers), starts
-            rows = sparse.csr_array(entries, (size, columns.size_global)).sorted_indices()
+            entries = np.arange(count), self.local.index_map(1).local_to_global(numbers), starts
+            rows = sparse.csr_array(entries, (size, width)).sorted_indices()
             self._entries, numbers = rows.data, rows.indices
-        rows = sparse.csr_array((np.zeros(count), numbers, starts), (size, columns.size_global))
+        rows = sparse.csr_array((np.zeros(count), numbers, starts), (size, width))
         self.pattern = LocalRows(comm, rows, size)
+
+    @cached_property
+    def local(self) -> dolfinx.la.MatrixCSR:
+        """DOLFINx's matrix for the first form."""
+        return fem.create_matrix(self._form)
 
     def __call__(self, form: fem.Form) -> LocalRows:
         """The form's matrix, without Dirichlet conditions."""
+        return self.summed(self.own_sums(form))
+
+    def own_sums(self, form: fem.Form) -> np.ndarray:
+        """What this rank's cells add to each entry, valid until the next call. Not collective."""
+        if self._serial:
+            return self._serial(form, self._space)
         self.local.data[:] = 0
-        fem.assemble_matrix(self.local, form)
-        return self.assembled()
+        return fem.assemble_matrix(self.local, form).data
+
+    def summed(self, sums: np.ndarray) -> LocalRows:
+        """The matrix for the ranks' last `own_sums`, which are used up."""
+        return self.pattern.with_values(sums) if self._serial else self.assembled()
 
     def assembled(self) -> LocalRows:
         """The sum of what the ranks have put into `local`."""

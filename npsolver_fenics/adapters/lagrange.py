@@ -39,7 +39,7 @@ class Lagrange(Discretisation):
         self.u = problem.u
         self._space = self.u.function_space
         self.comm = lasting_comm(self._space.mesh.comm)
-        self._assembler = Assembler(problem.a, self.comm)
+        self._assembler = Assembler(problem.a, self._space, self.comm)
         # What each group of the user's arrays makes stale. L's are looked at only on need.
         self._watches = [
             (Watch([self._space.mesh.geometry.x]), _EVERYTHING),
