@@ -48,14 +48,6 @@ class SmoothedAggregates:
     weights: sparse.csr_array
     block_size: int = 1
 
-    def smoothed(self, values: np.ndarray) -> np.ndarray:
-        """(n, c) values after the steps that the indicators have had. Collective."""
-        before = now = values
-        for momentum, weight in chebyshev_weights(self.sweeps):
-            step = (weight / self.sizes)[:, None] * self.rows.apply(now)
-            before, now = now, now + momentum * (now - before) - step
-        return now
-
 
 def algebraic_basis(
     rows: LocalRows,

@@ -14,6 +14,7 @@ from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.basis.algebraic import SmoothedAggregates
 from npsolver_fenics.basis.inference import TOKEN_SAMPLE, Network
 from npsolver_fenics.kernels import corrections
+from npsolver_fenics.kernels.charts import chart_links, chart_step, link_squares
 from npsolver_fenics.kernels.corrections import CANDIDATES, FEATURES
 from npsolver_fenics.kernels.jit import group_sums, unsigned
 from npsolver_fenics.linalg.rows import LocalRows, joined, summed
@@ -121,28 +122,36 @@ class Correction:
         """(3, n, 4) positions and levels, ever smoother, and the (n,) mean squares of the links."""
         smoothed, rows, n = self._smoothed, self._rows, len(points)
         included, graph = smoothed.labels >= 0, unsigned(rows.matrix)
-        plain, charts = np.c_[points, self._levels], np.empty((3, n, 4))
-        # The first chart is S x / S 1, so that the modes, which vanish at a wall, can reproduce the
-        # distance from it. S 1 can pass through zero there, hence the damped division.
-        images = smoothed.smoothed(np.c_[plain, np.ones(n)] * included[:, None])
-        ones = images[:, 4:]
-        charts[0] = plain + (images[:, :4] - ones * plain) * (ones / (ones**2 + 0.003))
-        # Further steps bend it between materials, and leave it as it is near walls.
-        factors = included * np.exp(-np.abs(1 - sums) / _AT_WALL).round(6) / smoothed.sizes
-        links, squares = corrections.chart_links(
-            *graph, rows.matrix.data, factors, rows.with_ghosts(1.0 * included),
-            rows.with_ghosts(plain),
-        )  # fmt: skip
-        now = rows.with_ghosts(charts[0].copy())
-        other = now.copy()
-        for chart, steps in zip(charts[1:], _CHART_STEPS, strict=True):
+        plain, charts = np.empty((n, 4)), np.empty((3, n, 4))
+        plain[:, :3], plain[:, 3] = points, self._levels
+
+        def smooth(chart: np.ndarray, links: tuple[np.ndarray, ...], steps: int) -> np.ndarray:
+            now = rows.with_ghosts(chart)
+            other = now.copy()
             for momentum, weight in chebyshev_weights(steps * smoothed.sweeps):
-                corrections.chart_step(*graph, links, momentum, weight, now, other)
+                chart_step(*graph, *links, momentum, weight, now, other)
                 now, other = other, now
                 if rows.halo is not None:
                     rows.halo.fill(now)
-            chart[:] = now[:n]
-        return charts, squares
+            return now[:n]
+
+        # The first chart is S x / S 1, so that the modes, which vanish at a wall, can reproduce the
+        # distance from it. S 1 can pass through zero there, hence the damped division.
+        values, kept = rows.matrix.data, np.repeat(1.0 * included, 4).reshape(n, 4)
+        links = chart_links(*graph, values, 1 / smoothed.sizes, np.ones(rows.matrix.shape[1]))
+        images, ones = smooth(plain * kept, links, 1), smooth(kept, links, 1)
+        images -= ones * plain
+        images *= ones / (ones**2 + 0.003)
+        np.add(plain, images, out=charts[0])
+        # Further steps bend it between materials, and leave it as it is near walls.
+        factors = included * np.exp(-np.abs(1 - sums) / _AT_WALL).round(6) / smoothed.sizes
+        links = (
+            chart_links(*graph, values, factors, rows.with_ghosts(1.0 * included))[0],
+            np.zeros(n),
+        )
+        for number, steps in enumerate(_CHART_STEPS):
+            charts[number + 1] = smooth(charts[number].copy(), links, steps)
+        return charts, link_squares(*graph, rows.with_ghosts(plain))
 
     def _means(self, values: np.ndarray) -> np.ndarray:
         """(modes, c) means of (n, c) values over all ranks' aggregates, weighted by row size."""

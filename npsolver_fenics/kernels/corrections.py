@@ -17,52 +17,6 @@ _PROJECTED = 10
 _RIDGE = 0.03
 
 
-@kernel
-def chart_step(
-    starts: np.ndarray, columns: np.ndarray, links: np.ndarray, momentum: float, weight: float,
-    now: np.ndarray, other: np.ndarray,
-) -> None:  # fmt: skip
-    """Overwrite the chart `other` with now + momentum (now − other) − weight · links · now."""
-    for i in range(len(starts) - 1):
-        x = y = z = level = 0.0
-        entry, end = starts[i], starts[i + 1]
-        # Written so that LLVM does not unroll so short a loop.
-        while entry < end:
-            j, link = columns[entry], links[entry]
-            x, y = x + link * now[j, 0], y + link * now[j, 1]
-            z, level = z + link * now[j, 2], level + link * now[j, 3]
-            entry += np.uint32(1)
-        for axis, pull in enumerate((x, y, z, level)):
-            other[i, axis] = (
-                (1 + momentum) * now[i, axis] - momentum * other[i, axis] - weight * pull
-            )
-
-
-@kernel
-def chart_links(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, factors: np.ndarray,
-    included: np.ndarray, points: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The matrix between the `included` rows, with zero row sums and its rows times `factors`.
-
-    With it comes the mean square of the lengths of each row's links.
-    """
-    links, squares = np.zeros(len(values)), np.empty(len(starts) - 1)
-    for i in range(len(starts) - 1):
-        own, total, square = starts[i], 0.0, 1e-200
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            own = entry if j == i else own
-            links[entry] = factors[i] * values[entry] * included[j]
-            total += links[entry]
-            for axis in range(3):
-                square += (points[j, axis] - points[i, axis]) ** 2
-        if starts[i + 1] > starts[i]:
-            links[own] -= total
-        squares[i] = square / max(starts[i + 1] - starts[i], 1)
-    return links, squares
-
-
 @inlined
 def _frame(
     modes: np.ndarray, weights: np.ndarray, first: int, length: int, shares: np.ndarray,
