@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from support import run_python
 
-from npsolver_fenics.basis import materials
+from npsolver_fenics.basis import inference
 from npsolver_fenics.basis.algebraic import smoothed_aggregates
 from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import corrected_weights
@@ -99,7 +99,7 @@ def test_the_basis_ignores_rotation_and_units_and_keeps_its_row_sums(dimension, 
 
 def test_zero_output_is_the_formula_and_training_makes_the_basis_that_is_used(monkeypatch):
     part, model = blotched(2, 30, 100), load_model("materials-2d")
-    monkeypatch.setattr(materials, "_PIECE", 100)
+    monkeypatch.setattr(inference, "_PIECE", 100)
     case, loads = MaterialsCase(part), part.volumes[:, None]
     used = case.galerkin(bases(part, 2, model)[1])(loads)
     np.testing.assert_allclose(case.galerkin(model)(loads), used, rtol=1e-5)
