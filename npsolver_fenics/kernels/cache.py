@@ -18,6 +18,7 @@ from typing import Any
 import numba
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
 from numba.core.serialize import dumps
 from numba.extending import is_jitted
 
@@ -40,7 +41,8 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> CompileResult | None:
         """The function as it was compiled for these argument types, if a folder has it."""
-        context.refresh()
+        # numba's own cache would also load all that the compiler knows, which takes half a second.
+        rtsys.initialize(context)
         for path in self._paths(signature, context.codegen()):
             with contextlib.suppress(OSError):
                 checksum, _, content = path.read_bytes().partition(b"\n")
