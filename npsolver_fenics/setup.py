@@ -120,13 +120,19 @@ class Setup:
         if known is None or anywhere(system.rows.comm, not _comparable(known.system, system)):
             return self._by_trial(matrix, learns), True
         M = known.preconditioner
+        # What has been measured on a symmetric matrix says too little of one that is not.
+        is_measured = system.symmetric or not known.system.symmetric
         is_mass, was_mass = (
             norms.reaction_share >= SELECTION.nearly_mass for norms in (matrix.norms, known.norms)
         )
-        if isinstance(M, Smoothing) and is_mass and self._is_as_before(matrix, known):
-            return self._inferred(
-                matrix, Smoothing(*matrix[1:]), M.contraction, known.reason
-            ), False
+        if (
+            isinstance(M, Smoothing)
+            and is_mass
+            and is_measured
+            and self._is_as_before(matrix, known)
+        ):
+            smoothing = Smoothing(*matrix[1:])
+            return self._inferred(matrix, smoothing, M.contraction, known.reason), False
         if not isinstance(M, TwoLevel) or (is_mass and not was_mass):
             return self._by_trial(matrix, learns), True
 
@@ -134,7 +140,7 @@ class Setup:
         if drift <= (SELECTION.drift_for_passes if for_passes else SELECTION.drift):
             # Passes need the coarse solve in float64, and then share it with the cycle.
             ready["kept"] = made = self._two_level(matrix, M.basis, exact=for_passes)
-            is_like = made.conditioning <= SELECTION.harder * M.conditioning
+            is_like = is_measured and made.conditioning <= SELECTION.harder * M.conditioning
             is_like = is_like and not self._has_lost_hold(matrix, known)
             contraction, reason = 1 - (1 - M.contraction) / drift**SELECTION.harm, known.reason
         elif not learns and system.symmetric and M.contraction <= SELECTION.good:
@@ -212,12 +218,8 @@ class Setup:
 
 
 def _comparable(known: LinearSystem, system: LinearSystem) -> bool:
-    """Whether what has been measured on one system can tell anything of the other."""
-    return (
-        system.obstacle is None
-        and (system.symmetric or not known.symmetric)
-        and np.array_equal(known.constrained, system.constrained)
-    )
+    """Whether the basis of one system may serve the other."""
+    return system.obstacle is None and np.array_equal(known.constrained, system.constrained)
 
 
 def _same_pattern(first: LinearSystem, second: LinearSystem) -> bool:

@@ -209,6 +209,20 @@ def test_under_a_snes():
     assert problem.solver.getIterationNumber() == steps
 
 
+def test_the_learned_basis_outlives_the_symmetry_of_the_first_jacobian():
+    V = fem.functionspace(square(32), ("Lagrange", 1))
+    u, v, w = fem.Function(V), ufl.TestFunction(V), ufl.TrialFunction(V)
+    J = fem.form(ufl.derivative(((1 + u) * inner(grad(u), grad(v)) + u * v) * dx, u, w))
+    ksp = with_options(assembled(J, []), nps.options(V))
+    for height in (0.0, 0.3):
+        u.interpolate(lambda x, height=height: height * x[0] * x[1])
+        ksp.setOperators(A := assembled(J, []))
+        (exact := A.createVecRight()).setRandom()
+        assert apart(solved(ksp, A * exact), exact.array) < 1e-7
+        assert "on the learned basis" in view_of(ksp)
+        assert A.isSymmetric(1e-12) == (height == 0)
+
+
 def test_under_a_ts():
     V = fem.functionspace(square(), ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), V.tabulate_dof_coordinates()[:, 0]
