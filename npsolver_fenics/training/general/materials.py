@@ -1,7 +1,5 @@
 """The task behind the materials weights: parts of several materials, without labels."""
 
-from pathlib import Path
-
 from mpi4py import MPI
 
 import dolfinx
@@ -13,7 +11,7 @@ from npsolver_fenics.linalg import KStepSolver
 from npsolver_fenics.nn.materials import MaterialsConfig, MaterialsModel
 from npsolver_fenics.training.general.composites import random_part
 from npsolver_fenics.training.general.materials_case import MaterialsCase
-from npsolver_fenics.training.general.own_meshes import own_shapes
+from npsolver_fenics.training.general.own_meshes import TaskOnShapes
 from npsolver_fenics.training.general.shapes import (
     Random,
     Shape,
@@ -41,27 +39,11 @@ _SIMPLICES_PER_UNKNOWN = {2: (1, 2, 0.5), 3: (1, 5, 0.65)}
 _CLOSE_ENOUGH, _FAST_ENOUGH = 0.001, 0.02
 
 
-class MaterialsTask:
-    """Each step draws one of `geometries` parts, and fresh loads for it.
+class MaterialsTask(TaskOnShapes):
+    """Trains the network that corrects the algebraic basis.
 
-    With a folder of `meshes`, those take the place of the random shapes. A fifth of them, and at
-    least one if there are two, are kept aside for `assess`.
+    Its loss is sparse algebra on the host, so only the network itself runs on the `device`.
     """
-
-    def __init__(
-        self,
-        dimension: int,
-        *,
-        seed: int,
-        krylov_steps: int,
-        geometries: int,
-        meshes: Path | None = None,
-        device: torch.device | str = "cpu",
-    ) -> None:
-        self._dimension, self._seed = dimension, seed
-        self._krylov_steps, self._geometries = krylov_steps, geometries
-        self._shapes, self._aside = own_shapes(meshes, dimension)
-        self._cases: dict[int, list[MaterialsCase]] = {}
 
     def build_model(self) -> nn.Module:
         sizes = {"width": 16, "blocks": 1, "heads": 2, "slices": 4, "boundary_slices": 2}

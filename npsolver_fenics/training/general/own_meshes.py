@@ -1,9 +1,12 @@
-"""A user's folder of meshes, in place of the random shapes."""
+"""What the tasks on general shapes share: a user's folder of meshes may replace those shapes."""
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
+
+import torch
 
 from npsolver_fenics.mesh import read_mesh
 from npsolver_fenics.training.general.shapes import Shape
@@ -11,11 +14,29 @@ from npsolver_fenics.training.general.shapes import Shape
 _MOST_CELLS = 100_000
 
 
-def own_shapes(folder: Path | None, dimension: int) -> tuple[list[Shape], list[Shape]]:
-    """The shapes to train on and those kept aside: a fifth, and at least one if there are two."""
-    shapes = [] if folder is None else _read_folder(folder, dimension)
-    aside = shapes[::5] if len(shapes) > 1 else []
-    return [shape for shape in shapes if not any(shape is s for s in aside)], aside
+class TaskOnShapes:
+    """Each step draws one of `geometries` operators, and fresh data for it.
+
+    With a folder of `meshes`, those take the place of the random shapes. A fifth of them, and at
+    least one if there are two, are kept aside for `assess`.
+    """
+
+    def __init__(
+        self,
+        dimension: int,
+        *,
+        seed: int,
+        krylov_steps: int,
+        geometries: int,
+        meshes: Path | None = None,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self._dimension, self._seed, self._device = dimension, seed, device
+        self._krylov_steps, self._geometries = krylov_steps, geometries
+        shapes = [] if meshes is None else _read_folder(meshes, dimension)
+        self._aside = shapes[::5] if len(shapes) > 1 else []
+        self._shapes = [shape for shape in shapes if not any(shape is s for s in self._aside)]
+        self._cases: dict[int, Any] = {}
 
 
 def _read_folder(folder: Path, dimension: int) -> list[Shape]:

@@ -1,7 +1,5 @@
 """The task behind the general weights: any mesh of one dimension, without labels."""
 
-from pathlib import Path
-
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -9,7 +7,7 @@ from torch import Tensor, nn
 from npsolver_fenics.linalg import KStepSolver
 from npsolver_fenics.nn.galerkin import GalerkinConfig, GalerkinModel
 from npsolver_fenics.training.general.case import Case, Level
-from npsolver_fenics.training.general.own_meshes import own_shapes
+from npsolver_fenics.training.general.own_meshes import TaskOnShapes
 from npsolver_fenics.training.general.problems import mild_material, random_problem
 from npsolver_fenics.training.general.shapes import (
     Random,
@@ -29,31 +27,12 @@ _CELLS_PER_UNKNOWN = {2: (1, 2, 0.5), 3: (1, 4.5, 0.6)}
 _MOST_MODES = 250
 
 
-class GeneralTask:
-    """Each step draws one of `geometries` operators, and fresh data for it.
-
-    With a folder of `meshes`, those take the place of the random shapes. A fifth of them, and at
-    least one if there are two, are kept aside for `assess`.
-    """
+class GeneralTask(TaskOnShapes):
+    """Trains the network that shapes round bumps."""
 
     _config: type[GalerkinConfig] = GalerkinConfig
     _model: type[GalerkinModel] = GalerkinModel
     _material = staticmethod(mild_material)
-
-    def __init__(
-        self,
-        dimension: int,
-        *,
-        seed: int,
-        krylov_steps: int,
-        geometries: int,
-        meshes: Path | None = None,
-        device: torch.device | str = "cpu",
-    ) -> None:
-        self._dimension, self._seed, self._device = dimension, seed, device
-        self._krylov_steps, self._geometries = krylov_steps, geometries
-        self._shapes, self._aside = own_shapes(meshes, dimension)
-        self._cases: dict[int, Case] = {}
 
     def build_model(self) -> nn.Module:
         sizes = {"width": 32, "blocks": 1, "heads": 2, "slices": 8, "boundary_slices": 4}
