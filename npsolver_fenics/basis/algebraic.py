@@ -6,6 +6,7 @@ few Chebyshev steps of the matrix, which round it off and bend it at walls and i
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 from mpi4py import MPI
 
@@ -48,6 +49,16 @@ class SmoothedAggregates:
     weights: sparse.csr_array
     block_size: int = 1
 
+    @cached_property
+    def local(self) -> LocalRows:
+        """The weights on only the modes that this rank meets, with its own first. Collective."""
+        return LocalRows(self.rows.comm, self.weights, self.count)
+
+    @property
+    def local_labels(self) -> np.ndarray:
+        """(n,) the labels in that numbering."""
+        return np.where(self.labels < 0, -1, self.labels - self.first).astype(np.int32)
+
 
 def algebraic_basis(
     rows: LocalRows,
@@ -77,8 +88,9 @@ def algebraic_basis(
 def basis_of(aggregates: SmoothedAggregates, weights: sparse.csr_array, name: str) -> Basis:
     """The basis with these (n, modes) weights, in the order of the aggregates. Collective."""
     comm, labels, size = aggregates.rows.comm, aggregates.labels, aggregates.block_size
-    count = aggregates.weights.shape[1] // size
-    pairs = aggregation.overlaps(*unsigned(aggregates.weights), labels, count * size) // size
+    count, local = aggregates.weights.shape[1] // size, aggregates.local
+    met = *unsigned(local.matrix), aggregates.local_labels, local.matrix.shape[1]
+    pairs = local.global_columns(aggregation.overlaps(*met)) // size
     each, steps = weights.shape[1] // count, AGGREGATION.smoothing_steps
 
     def banded_order() -> np.ndarray:
@@ -95,13 +107,16 @@ def basis_of(aggregates: SmoothedAggregates, weights: sparse.csr_array, name: st
 def _times_vectors(aggregates: SmoothedAggregates, vectors: np.ndarray) -> sparse.csr_array:
     """(n, k · aggregates) the weights times (n, k) vectors, made orthogonal for each aggregate."""
     weights, size, k = aggregates.weights, aggregates.block_size, vectors.shape[1]
-    rows = *unsigned(weights), weights.data, size, np.ascontiguousarray(vectors)
-    factors = aggregation.orthonormalising(
-        *rows, aggregates.first // size, aggregates.count // size
+    count, width = aggregates.count // size, weights.shape[1] // size
+    entries = weights.data, weights.indices // size, weights.indptr
+    groups = LocalRows(
+        aggregates.rows.comm, sparse.csr_array(entries, (len(vectors), width)), count
     )
-    factors = joined(aggregates.rows.comm, factors)
-    starts, modes, values = aggregation.times_vectors(*rows, factors)
-    return sparse.csr_array((values, modes, starts), (len(vectors), k * max(len(factors), 1)))
+    rows = *unsigned(groups.matrix), weights.data, np.ascontiguousarray(vectors)
+    factors = groups.with_ghosts(aggregation.orthonormalising(*rows, count))
+    firsts = k * groups.global_columns(np.arange(len(factors)))
+    starts, modes, values = aggregation.times_vectors(*rows, factors, firsts)
+    return sparse.csr_array((values, modes, starts), (len(vectors), k * width))
 
 
 def smoothed_aggregates(
@@ -185,9 +200,11 @@ def _smoothed_indicators(
         known, room = rows.with_ghost_rows(now), 4 * now.nnz + 1
         while True:
             new = np.empty(n + 1, np.uint32), np.empty(room, np.uint32), np.empty(room)
+            # NumPy's zeros take up memory only where they are used, at the modes of this rank.
+            scratch = np.zeros(modes), np.zeros(modes, np.uint32), np.zeros(modes + 1, np.uint32)
             if aggregation.smoothing_step(
                 *unsigned(rows.matrix), rows.matrix.data, sizes, momentum, weight, negligible,
-                modes, *unsigned(known), known.data, *unsigned(before), before.data, *new,
+                *unsigned(known), known.data, *unsigned(before), before.data, *new, *scratch,
             ):  # fmt: skip
                 break
             room *= 4

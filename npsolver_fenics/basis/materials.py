@@ -16,8 +16,8 @@ from npsolver_fenics.basis.inference import TOKEN_SAMPLE, Network
 from npsolver_fenics.kernels import corrections
 from npsolver_fenics.kernels.charts import chart_links, chart_step, link_squares
 from npsolver_fenics.kernels.corrections import CANDIDATES, FEATURES
-from npsolver_fenics.kernels.jit import group_sums, unsigned
-from npsolver_fenics.linalg.rows import LocalRows, joined, summed
+from npsolver_fenics.kernels.jit import unsigned
+from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.smoother import chebyshev_weights
 
 # Stored weights depend on these. The second and third charts each take so many more smoothing
@@ -74,9 +74,10 @@ class Correction:
 
     def __init__(self, smoothed: SmoothedAggregates, rows: LocalRows, points: np.ndarray) -> None:
         self._smoothed, self._rows, plain = smoothed, rows, smoothed.weights
-        self._lengths = np.diff(plain.indptr)
-        self._plain = *unsigned(plain), plain.data, int(self._lengths.max(initial=1))
-        sums = plain @ np.ones(plain.shape[1])
+        self._lengths, self._labels = np.diff(plain.indptr), smoothed.local_labels
+        local = smoothed.local.matrix
+        self._plain = *unsigned(local), plain.data, int(self._lengths.max(initial=1))
+        sums = local @ np.ones(local.shape[1])
         self.at_wall = np.abs(1 - sums) > _AT_WALL
         self._levels = np.log(smoothed.sizes)
         self._charts, self._squares = self._smoothed_charts(points, sums)
@@ -91,11 +92,11 @@ class Correction:
         smoothed, matrix = self._smoothed, self._rows.matrix
         known = self._rows.with_ghost_rows(self.formula)
         self._relaxed = corrections.relaxations(
-            *unsigned(matrix), matrix.data, smoothed.sizes, known.shape[1],
+            *unsigned(matrix), matrix.data, smoothed.sizes, np.zeros(known.shape[1]),
             *unsigned(known), known.data,
         )  # fmt: skip
-        labels = smoothed.labels[smoothed.labels >= 0] - smoothed.first
-        counts = joined(self._rows.comm, np.bincount(labels, minlength=smoothed.count))
+        counts = np.bincount(self._labels[self._labels >= 0], minlength=smoothed.count)
+        counts = smoothed.local.with_ghosts(counts)
         self._of_modes = np.c_[self._means(self._levels[:, None]), np.log(np.maximum(counts, 1))]
         # These tell the discretisation: the links of a row, its diagonal's share, and the sweeps.
         self._of_rows = np.c_[
@@ -112,7 +113,7 @@ class Correction:
         features = np.empty((len(chosen), FEATURES), np.float32)
         corrections.describe(
             chosen, *self._plain, self._relaxed, self._charts, self._centres, self._of_rows,
-            self._of_modes, self._smoothed.labels, candidates, features,
+            self._of_modes, self._labels, candidates, features,
         )  # fmt: skip
         return candidates, features
 
@@ -154,9 +155,10 @@ class Correction:
         return charts, link_squares(*graph, rows.with_ghosts(plain))
 
     def _means(self, values: np.ndarray) -> np.ndarray:
-        """(modes, c) means of (n, c) values over all ranks' aggregates, weighted by row size."""
-        smoothed = self._smoothed
-        labels = np.where(smoothed.labels < 0, smoothed.count, smoothed.labels - smoothed.first)
-        weighted = smoothed.sizes[:, None] * np.c_[values, np.ones(len(values))]
-        sums = group_sums(labels, weighted, smoothed.count + 1)[:-1]
-        return joined(self._rows.comm, sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300))
+        """The means of (n, c) values, weighted by row size, over the aggregates that rows meet."""
+        smoothed, labels = self._smoothed, self._labels + 1
+        mass, *sums = (
+            np.bincount(labels, smoothed.sizes * each, smoothed.count + 1)[1:]
+            for each in (1, *values.T)
+        )
+        return smoothed.local.with_ghosts(np.stack(sums, 1) / np.maximum(mass, 1e-300)[:, None])

@@ -122,18 +122,19 @@ def _flood(
 @kernel
 def smoothing_step(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray,
-    momentum: float, weight: float, negligible: float, modes: int,
+    momentum: float, weight: float, negligible: float,
     now_starts: np.ndarray, now_modes: np.ndarray, now_values: np.ndarray,
     old_starts: np.ndarray, old_modes: np.ndarray, old_values: np.ndarray,
     new_starts: np.ndarray, new_modes: np.ndarray, new_values: np.ndarray,
+    sums: np.ndarray, seen_by: np.ndarray, found: np.ndarray,
 ) -> bool:  # fmt: skip
     """new = now + momentum (now − old) − weight D⁻¹ A now, for three sparse (rows, modes) matrices.
 
-    Entries under `negligible` are dropped, and their sum goes to the row's largest entry. Returns
-    whether the arrays of `new` had room.
+    Entries under `negligible` are dropped, and their sum goes to the row's largest entry. The last
+    three arrays are zeros, with room for all the modes. Returns whether the arrays of `new` had
+    room.
     """
-    sums, seen_by = np.zeros(modes, np.float64), np.zeros(modes, np.uint32)
-    found, end, one = np.empty(modes + 1, np.uint32), np.uint64(0), np.uint32(1)
+    end, one = np.uint64(0), np.uint32(1)
     new_starts[0] = 0
     for i in range(len(starts) - 1):
         factor, length, stamp = -weight / sizes[i], np.uint64(0), np.uint32(i + 1)
@@ -241,12 +242,11 @@ def alike(starts: np.ndarray, columns: np.ndarray, kinds: np.ndarray) -> np.ndar
 
 @kernel
 def orthonormalising(
-    starts: np.ndarray, modes: np.ndarray, weights: np.ndarray, block_size: int,
-    vectors: np.ndarray, first: int, count: int,
-) -> np.ndarray:  # fmt: skip
+    starts: np.ndarray, groups: np.ndarray, weights: np.ndarray, vectors: np.ndarray, count: int
+) -> np.ndarray:
     """(count, k, k) factors that make (n, k) vectors orthogonal under each group's CSR weights.
 
-    A group is `block_size` modes, and those from `first` on are asked for. The factors come from
+    The first `count` groups are asked for. The factors come from
     Gram-Schmidt, and give each vector the mean square 1 / k. One that depends on those before it,
     to six digits, becomes zero.
     """
@@ -254,8 +254,8 @@ def orthonormalising(
     grams, members, factors = np.zeros((count, k, k)), np.zeros(count), np.zeros((count, k, k))
     for i in range(len(starts) - 1):
         for entry in range(starts[i], starts[i + 1]):
-            group = modes[entry] // block_size - first
-            if 0 <= group < count:
+            group = groups[entry]
+            if group < count:
                 members[group] += weights[entry] ** 2
                 for a in range(k):
                     for b in range(a + 1):
@@ -281,21 +281,24 @@ def orthonormalising(
 
 @kernel
 def times_vectors(
-    starts: np.ndarray, modes: np.ndarray, weights: np.ndarray, block_size: int,
-    vectors: np.ndarray, factors: np.ndarray,
+    starts: np.ndarray, groups: np.ndarray, weights: np.ndarray, vectors: np.ndarray,
+    factors: np.ndarray, firsts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    """CSR rows in which each weight is multiplied by the row's k vectors and the `factors`."""
+    """CSR rows in which each weight is multiplied by the row's k vectors and the `factors`.
+
+    Each group's k modes are numbered from its entry of `firsts`.
+    """
     k, end = vectors.shape[1], 0
-    new_starts, new_modes = np.zeros(len(starts), np.int32), np.empty(k * len(modes) + 1, np.int32)
+    new_starts, new_modes = np.zeros(len(starts), np.int32), np.empty(k * len(groups) + 1, np.int32)
     values = np.empty(len(new_modes))
     for i in range(len(starts) - 1):
         for entry in range(starts[i], starts[i + 1]):
-            group = modes[entry] // block_size
+            group = groups[entry]
             for a in range(k):
                 value = 0.0
                 for c in range(a + 1):
                     value += vectors[i, c] * factors[group, c, a]
-                new_modes[end], values[end] = k * group + a, weights[entry] * value
+                new_modes[end], values[end] = firsts[group] + a, weights[entry] * value
                 end += value != 0
         new_starts[i + 1] = end
     return new_starts, new_modes[:end], values[:end]

@@ -112,12 +112,15 @@ def fitted(
 
 @kernel
 def relaxations(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray, count: int,
-    basis_starts: np.ndarray, modes: np.ndarray, weights: np.ndarray,
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray,
+    sums: np.ndarray, basis_starts: np.ndarray, modes: np.ndarray, weights: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """−D⁻¹AΦ on the pattern of the owned rows of Φ, which has `count` modes and ghost rows."""
+    """−D⁻¹AΦ on the pattern of the owned rows of Φ, which has ghost rows.
+
+    `sums` is room for a number for each mode.
+    """
     n, one = len(starts) - 1, np.uint32(1)
-    found, sums = np.empty(basis_starts[n]), np.zeros(count)
+    found = np.empty(basis_starts[n])
     for i in range(n):
         for k in range(basis_starts[i], basis_starts[i + 1]):
             sums[modes[k]] = 0.0

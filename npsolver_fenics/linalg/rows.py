@@ -103,9 +103,17 @@ class LocalRows:
         """The rows with global columns. They share this matrix's values."""
         if self.halo is None:
             return self.matrix
-        columns = np.append(self.first + np.arange(self.size), self.ghosts)[self.matrix.indices]
-        shape = self.matrix.shape[0], self.width
+        columns, shape = (
+            self.global_columns(self.matrix.indices),
+            (self.matrix.shape[0], self.width),
+        )
         return sparse.csr_array((self.matrix.data, columns, self.matrix.indptr), shape)
+
+    def global_columns(self, local: np.ndarray) -> np.ndarray:
+        """The global numbers of these columns."""
+        if self.halo is None:
+            return local
+        return np.append(self.first + np.arange(self.size), self.ghosts)[local]
 
     def petsc(self) -> PETSc.Mat:
         """A copy as an AIJ matrix."""
