@@ -6,6 +6,7 @@ Columns from n on are ghosts. Aggregates never contain one, but smoothing reads 
 import numpy as np
 
 from npsolver_fenics.kernels.jit import inlined, kernel
+from npsolver_fenics.kernels.simd import LANES, load, store, times
 
 # The length of a link that no path may take.
 BLOCKED = 255
@@ -119,6 +120,26 @@ def _flood(
     return tail
 
 
+@inlined
+def append_row(
+    basis: tuple, row: int, factor: float, modes: np.ndarray, terms: np.ndarray, end: int
+) -> int:
+    """Put a row of the CSR `basis`, times `factor`, into `modes` and `terms` from `end` on.
+
+    It copies whole lanes, since a loop of the row's own length would be mispredicted at each row.
+    Returns the new end.
+    """
+    starts, columns, values = basis
+    first, last = np.uint64(starts[row]), np.uint64(starts[row + np.uint32(1)])
+    if last - first <= np.uint64(LANES) and first + np.uint64(LANES) <= np.uint64(len(values)):
+        store(modes, end, load(columns, first))
+        store(terms, end, times(load(values, first), factor))
+    else:
+        for k in range(last - first):
+            modes[end + k], terms[end + k] = columns[first + k], factor * values[first + k]
+    return end + (last - first)
+
+
 @kernel
 def smoothing_step(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray,
@@ -134,25 +155,26 @@ def smoothing_step(
     three arrays are zeros, with room for all the modes. Returns whether the arrays of `new` had
     room.
     """
-    end, one = np.uint64(0), np.uint32(1)
-    new_starts[0] = 0
+    end, now = np.uint64(0), (now_starts, now_modes, now_values)
+    old = old_starts, old_modes, old_values
+    room = len(now_modes) + len(old_modes) + LANES
+    modes, terms, new_starts[0] = np.empty(room, np.uint32), np.empty(room), 0
     for i in range(len(starts) - 1):
         factor, length, stamp = -weight / sizes[i], np.uint64(0), np.uint32(i + 1)
+        count = np.uint64(0)
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]
             share = factor * values[entry] + (1 + momentum) * (j == i)
-            k, last = now_starts[j], now_starts[j + one]
-            # Written so that LLVM does not unroll so short a loop.
-            while k < last:
-                found[length] = mode = now_modes[k]
-                length += np.uint64(seen_by[mode] != stamp)
-                seen_by[mode] = stamp
-                sums[mode] += share * now_values[k]
-                k += one
-        for k in range(old_starts[i], old_starts[i + 1]):
-            found[length] = mode = old_modes[k]
+            count = append_row(now, j, share, modes, terms, count)
+        count = append_row(old, np.uint32(i), -momentum, modes, terms, count)
+        k = np.uint32(0)
+        # Written so that LLVM does not unroll so short a loop.
+        while k < np.uint32(count):
+            found[length] = mode = modes[k]
             length += np.uint64(seen_by[mode] != stamp)
-            sums[mode] -= momentum * old_values[k]
+            seen_by[mode] = stamp
+            sums[mode] += terms[k]
+            k += np.uint32(1)
         if end + length > len(new_modes):
             return False
         dropped, largest, size = 0.0, end, 0.0

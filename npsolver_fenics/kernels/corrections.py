@@ -8,7 +8,9 @@ smoothed logarithm of the rows' size, which stands for the material. Its *centre
 
 import numpy as np
 
+from npsolver_fenics.kernels.aggregation import append_row
 from npsolver_fenics.kernels.jit import inlined, kernel
+from npsolver_fenics.kernels.simd import LANES
 
 CANDIDATES, FEATURES = 20, 64
 # The candidates from this one on are projected, so that they leave the fit to the chart alone.
@@ -119,17 +121,17 @@ def relaxations(
 
     `sums` is room for a number for each mode.
     """
-    n, one = len(starts) - 1, np.uint32(1)
-    found = np.empty(basis_starts[n])
+    n, room, basis = len(starts) - 1, len(modes) + LANES, (basis_starts, modes, weights)
+    found, met, terms = np.empty(basis_starts[n]), np.empty(room, np.uint32), np.empty(room)
     for i in range(n):
         for k in range(basis_starts[i], basis_starts[i + 1]):
             sums[modes[k]] = 0.0
+        count, k = np.uint64(0), np.uint32(0)
         for entry in range(starts[i], starts[i + 1]):
-            j, value = columns[entry], values[entry]
-            k, last = basis_starts[j], basis_starts[j + one]
-            while k < last:
-                sums[modes[k]] += value * weights[k]
-                k += one
+            count = append_row(basis, columns[entry], values[entry], met, terms, count)
+        while k < np.uint32(count):
+            sums[met[k]] += terms[k]
+            k += np.uint32(1)
         for k in range(basis_starts[i], basis_starts[i + 1]):
             found[k] = -sums[modes[k]] / sizes[i]
     return found

@@ -11,8 +11,11 @@ from npsolver_fenics.kernels.cache import KernelCache
 
 # Sums may be reordered so that they vectorise; infinities and NaN keep their meaning.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
-# Entry points that nothing calls would only add to the time of compiling.
-inlined = numba.njit(forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True, **_OPTIONS)
+# Entry points that nothing calls would only add to the time of compiling. These functions count no
+# references, which would be slow in a loop, so they can neither make nor return an array.
+inlined = numba.njit(
+    forceinline=True, no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False, **_OPTIONS
+)
 
 
 def kernel(function: Callable) -> Any:
