@@ -142,7 +142,9 @@ class Setup:
             ready["kept"] = made = self._two_level(matrix, M.basis, exact=for_passes)
             is_like = is_measured and made.conditioning <= SELECTION.harder * M.conditioning
             is_like = is_like and not self._has_lost_hold(matrix, known)
-            contraction, reason = 1 - (1 - M.contraction) / drift**SELECTION.harm, known.reason
+            # At the greatest drift that is allowed, a step removes half as much as was measured.
+            harm = 2 ** (np.log(drift) / np.log(SELECTION.drift))
+            contraction, reason = 1 - (1 - M.contraction) / harm, known.reason
         elif not learns and system.symmetric and M.contraction <= SELECTION.good:
             ready["algebraic"] = made = self._algebraic(matrix)
             is_like, contraction = True, max(M.contraction, SELECTION.renewed)

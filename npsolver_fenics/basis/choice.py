@@ -6,15 +6,13 @@ from collections.abc import Callable
 from os import PathLike
 from typing import Any, Literal
 
-from mpi4py import MPI
-
 import numpy as np
 
 from npsolver_fenics.basis.algebraic import basis_of, smoothed_aggregates
 from npsolver_fenics.basis.geometry import Geometry
 from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import corrected_weights
-from npsolver_fenics.kernels.aggregation import steepest_rise
+from npsolver_fenics.kernels.aggregation import steep_rises
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.parameters import BUMPS
@@ -82,8 +80,8 @@ class BasisMaker:
         if self._use == "cycles":
             return False
         rows, sizes = system.rows, system.sizes * ~system.constrained
-        rise = steepest_rise(*unsigned(rows.matrix), rows.with_ghosts(sizes))
-        return rows.comm.allreduce(rise, MPI.MAX) < BUMPS.one_material
+        rises = steep_rises(*unsigned(rows.matrix), rows.with_ghosts(sizes), BUMPS.one_material)
+        return rows.comm.allreduce(rises) <= BUMPS.slivers * rows.width
 
     def _round_bumps(self, system: LinearSystem) -> Basis:
         from npsolver_fenics.basis.learned import bump_basis

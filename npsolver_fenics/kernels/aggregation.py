@@ -220,16 +220,19 @@ def connected_rows(
 
 
 @kernel
-def steepest_rise(starts: np.ndarray, columns: np.ndarray, sizes: np.ndarray) -> float:
-    """The largest ratio of a neighbour's size to a row's own, among rows whose size is not zero."""
-    rise = 1.0
+def steep_rises(starts: np.ndarray, columns: np.ndarray, sizes: np.ndarray, steep: float) -> float:
+    """Σ rise / `steep` over the rows whose rise is more than that.
+
+    A row's rise is the ratio of its largest neighbour's size to its own, if that is not zero.
+    """
+    total = 0.0
     for i in range(len(starts) - 1):
         largest = 0.0
         for entry in range(starts[i], starts[i + 1]):
             largest = max(largest, sizes[columns[entry]])
-        if largest > rise * sizes[i] > 0:
-            rise = largest / sizes[i]
-    return rise
+        if largest > steep * sizes[i] > 0:
+            total += largest / (steep * sizes[i])
+    return total
 
 
 @kernel

@@ -135,7 +135,9 @@ class History:
         new, rounding = energy - overlap @ overlap, (ROUNDING.row * EPSILON) ** 2
         if new > max(0.01**2 * energy, rounding * coordinates @ coordinates, _LEAST_ENERGY):
             if self._directions is None:
-                self._directions = like(np.zeros((ITERATING.history, len(change))), change)
+                # With half as much room again, the directions are seldom cut back.
+                room = 3 * ITERATING.answers // 2
+                self._directions = like(np.zeros((room, len(change))), change)
             self._directions[count] = change[:, 0] * float(new**-0.5)
             answers = np.pad(answers, ((0, 1), (0, 0)))
             coordinates = np.append(coordinates, new**0.5)
@@ -143,7 +145,7 @@ class History:
             self._answers = np.empty((0, 0))
             return
         self._answers = np.column_stack([answers, coordinates])[:, -ITERATING.answers :]
-        if len(coordinates) == ITERATING.history:
+        if len(coordinates) == len(self._directions):
             rotation, self._answers = np.linalg.qr(self._answers)
             kept = like(rotation.T, change) @ self._directions
             self._directions[: len(kept)] = kept

@@ -29,6 +29,8 @@ class Aggregation:
             of it in a cycle. Swept.
         anchored: A row whose sum is over this share of its size gets no mode. The matrix is then
             diagonally dominant there by 3 to 1, so one smoothing step removes half of any error.
+            The value is idle when swept, but the rule is what keeps walls and penalties out of
+            modes.
     """
 
     weak: float = 0.02
@@ -62,6 +64,8 @@ class Bumps:
             centres. A polynomial of degree k reaches k links. Swept.
         one_material: Round bumps are the default while no row is this many times the size of its
             neighbour. Mesh and element alone stay under it: P2 on tetrahedra reaches about 7.
+        slivers: But this share of the rows may pass it, each counting by how far it does. gmsh
+            leaves a sliver that steep at about 1 row in 100,000, so any large 3D mesh has some.
     """
 
     modes_per_root: float = 5.0
@@ -73,6 +77,7 @@ class Bumps:
     pass_steps: tuple[int, int] = (5, 8)
     steps_per_link: tuple[float, float] = (0.8, 1.7)
     one_material: float = 12.0
+    slivers: float = 1e-4
 
 
 @dataclass(frozen=True)
@@ -128,8 +133,6 @@ class Selection:
             then takes twice the steps, and a new basis costs as much as the ten of them. Swept.
         drift_for_passes: The same for predictions, of which a matrix serves many. Up to this
             contrast a cycle is hardly worse, and three passes suffice.
-        harm: 1 − contraction shrinks by this power of the drift. That bounds what was measured
-            for two phases at contrasts of 2 to 100, on the swept shapes.
         gradual: A change that is spread over some 64 unknowns counts by this power. Swept.
         strong: Only links with this share of their row's strongest show a change in k. Weaker
             ones are sums that may cancel.
@@ -153,7 +156,6 @@ class Selection:
     trial_steps: int = 10
     drift: float = 50.0
     drift_for_passes: float = 9.0
-    harm: float = 0.125
     gradual: float = 0.6
     strong: float = 0.6
     renewed: float = 0.3
@@ -171,8 +173,8 @@ class Iterating:
             beyond twice the typical row's. Below it, such a term changes no energy by much.
         directions: The directions that are kept where A is not symmetric and definite, as in the
             restart length of PETSc's GMRES.
-        history, answers: A sequence keeps so many directions, and then cuts them back to the span
-            of so many answers. PETSc's own start from earlier answers keeps 10.
+        answers: A sequence starts from the span of at least so many earlier answers. PETSc's own
+            start keeps 10. Swept.
         estimate: An error is estimated to this share of itself.
         imbalance: A load on a singular piece is refused if its sum is over this share of its size.
             Quadrature of a balanced source leaves less.
@@ -184,7 +186,6 @@ class Iterating:
     margin: float = 1.5
     boundary_term: float = 1e-3
     directions: int = 30
-    history: int = 12
     answers: int = 8
     estimate: float = 0.03
     imbalance: float = 0.01
@@ -278,8 +279,6 @@ class Prediction:
         uniform_double, uniform_single: A field that varies by less than this share of its level is
             constant to rounding. Each is near the root of the type's precision.
         uniform_links: The same between neighbours, on a mesh of a thousand cells across.
-        aim: Steps aim at this share of a bound on the residual, as the true residual differs from
-            the updated one by rounding.
         restarts: `solve` checks the true residual, and starts again from it at most so often.
         worst_residual: Rounding excuses no relative residual over this. It would take a condition
             number of 1e11, which means a resonance.
@@ -297,7 +296,6 @@ class Prediction:
     uniform_double: float = 1e-7
     uniform_single: float = 2e-4
     uniform_links: float = 1e-10
-    aim: float = 0.9
     restarts: int = 3
     worst_residual: float = 1e-4
 

@@ -32,7 +32,7 @@ def converge(loads: Loads, u: Block, rtol: float) -> tuple[Solution, float]:
         # Near a resonance u is huge and so is its rounding: that is no solution.
         rounding = ROUNDING.field * EPSILON * norms.size(A.diagonal * u)[0]
         wanted = max(rtol * scale, min(rounding, PREDICTION.worst_residual * full))
-        solution = solver.solve(b, AllOf(ResidualBelow(PREDICTION.aim * wanted), *also), u)
+        solution = solver.solve(b, AllOf(ResidualBelow(wanted), *also), u)
         u, steps, also = solution.x, steps + solution.steps, []
         if (size := norms.size(balanced(A.residual(b, u)))[0]) <= wanted and solution.converged[0]:
             found = solution._replace(x=backend.axpy(u, level, norms.free), steps=steps)
@@ -63,6 +63,6 @@ def outflows_within(loads: Loads, b: Block, tolerance: float) -> Criterion:
             return iteration.size == 0
         flows = sources + size(solver.norms.row_sums * iteration.x - lifted)
         rounding = ROUNDING.field * EPSILON * size(solver.A.diagonal * iteration.x)
-        return np.array([size(iteration.r) <= max(PREDICTION.aim * tolerance * flows, rounding)])
+        return np.array([size(iteration.r) <= max(tolerance * flows, rounding)])
 
     return criterion
