@@ -91,6 +91,8 @@ class Iteration:
 
         energy = np.abs(length * slope) if M.definite else length**2 * self.norms.variation(p)
         measured = min(ITERATING.margin * M.contraction, (1 + M.contraction) / 2)
+        # A rate better than the smoother aims at is luck, which a small change in A undoes.
+        measured = max(measured, SELECTION.mass_contraction)
         stride = np.abs(length) * self.norms.size(p)
         observed = np.minimum(np.sqrt(_quotient(energy, self.energy)), SELECTION.hopeless)
         # The energy may see only the rows of a penalty, which converge faster than the others.
