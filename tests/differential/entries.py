@@ -10,6 +10,7 @@ from differential.problems import COMM, JIT, gathered
 from differential.reference import Truth
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
+from petsc_entries import set_options
 from scipy import sparse
 
 import npsolver_fenics as nps
@@ -54,7 +55,6 @@ def through_ksp(problem, kind):
         problem.volumes_problem()
     A, ksp = problem.assemble()[0], PETSc.KSP().create(COMM)
     ksp.setOperators(A)
-    ksp.setOptionsPrefix(prefix := next(_prefixes))
     if kind == "attach":
         nps.attach(ksp, V, tolerance=tolerance)
         promise = tolerance, ("spread", "gradient")
@@ -65,12 +65,7 @@ def through_ksp(problem, kind):
             method = "cg" if is_for_cg and problem.rng.random() < 0.6 else "gmres"
             options = {key: options[key] for key in ("pc_type", "pc_python_type", "ksp_rtol")}
             options["ksp_type"] = problem.traits["KSP"] = method
-        database = PETSc.Options(prefix)
-        for key, value in options.items():
-            database[key] = value
-        ksp.setFromOptions()
-        for key in options:
-            del database[key]
+        set_options(ksp, options)
         promise = PRECONDITIONED * tolerance, ("size",)
     x = A.createVecRight()
 
