@@ -9,10 +9,16 @@ import numpy as np
 from npsolver_fenics.multilevel.backend import Backend, Block, Operator
 from npsolver_fenics.multilevel.krylov import Iteration
 from npsolver_fenics.multilevel.norms import Norms
-from npsolver_fenics.multilevel.parameters import EPSILON, ITERATING, ROUNDING, SELECTION
+from npsolver_fenics.multilevel.parameters import (
+    EPSILON,
+    ITERATING,
+    PREDICTION,
+    ROUNDING,
+    SELECTION,
+)
 from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner
 from npsolver_fenics.multilevel.selection import Trial
-from npsolver_fenics.multilevel.stopping import Criterion, EnergyCutBy, promised_error
+from npsolver_fenics.multilevel.stopping import Criterion, EnergyCutBy, ErrorBelow, promised_error
 from npsolver_fenics.multilevel.system import LinearSystem
 
 
@@ -55,6 +61,8 @@ class Solver:
         self.contraction, self.conditioning, self.bits = M.contraction, M.conditioning, M.bits
         if isinstance(M, FromPETSc):
             self.method = f"{M.method}, which took over because {reason}"
+            # The smooth loads that gave M's may have no part along a rotation.
+            self.conditioning = max(M.conditioning, self._weakest[2])
         # By then the measured contraction would have gone through float64's digits twice.
         rate = np.clip(M.contraction, 0.1, SELECTION.hopeless)
         self.patience = round(2 * np.log(EPSILON) / np.log(rate))
@@ -123,9 +131,8 @@ class Solver:
             x = self.backend.scaled(r, 0.0) if iteration.x is None else iteration.x
             x = self.null_space.centred(x, transposed)
             x[rows] = b[rows] * A.scale[rows]
-            caveat = (
-                self.caveat(b, x, promised_error(criterion), transposed) if done.all() else None
-            )
+            promise = promised_error(criterion) if done.all() else None
+            caveat = promise and self.caveat(b, x, promise, transposed)
         return Solution(x, iteration.steps, done, method or self.method, iteration.r, caveat)
 
     def error(self, b: Block, u: Block) -> Block:
@@ -138,13 +145,17 @@ class Solver:
         return Solver(self.backend, self.system, self.A, self.norms, self._factorisation(), reason)
 
     @cached_property
-    def _level_rounding(self) -> float:
-        """The share of a uniform field that is lost if every row's sum is rounded the same way.
+    def _weakest(self) -> tuple[Block, Block, float]:
+        """Random signs; those of the direction that A holds most weakly; and its conditioning.
 
-        That happens on a regular mesh, and the true residual of such a field does not show it.
+        Two steps of inverse iteration find it, be it a level or a rotation that nothing tells of.
         """
-        response = self.precondition(EPSILON / 2 * self.A.diagonal * self.norms.free)
-        return float(self.norms.size(response)[0] / np.sqrt(max(self.norms.count, 1)))
+        backend, D = self.backend, self.A.diagonal * self.norms.free
+        noise = np.random.default_rng(backend.comm.rank).standard_normal(self.system.rows.size)
+        first = self.precondition(D**0.5 * backend.column(1 + noise))
+        second = self.precondition(D * first)
+        growth = np.sqrt(backend.squares(D, second)[0] / (backend.squares(D, first)[0] or 1.0))
+        return backend.column(np.sign(noise)), self.norms.free * (2 * (second > 0) - 1), growth
 
     def _factorisation(self) -> Preconditioner:
         with self._lock:
@@ -153,30 +164,40 @@ class Solver:
                 self._direct = FromPETSc(*parts, direct=True)
         return self._direct
 
-    def caveat(self, b: Block, x: Block, tolerance: float | None, transposed: bool) -> str | None:
-        """Words on the error that rounding in A causes, if that is over the `tolerance`.
+    def caveat(self, b: Block, x: Block, promise: ErrorBelow, transposed: bool) -> str | None:
+        """Words on the error that rounding in A causes, if that breaks the `promise`.
 
         The steps see only an updated residual. The true one also holds the rounding of A x, which
         is as large as the rounding in A's own entries, so its solution shows what no solver can
-        undo.
+        undo. It may miss the weakest direction by chance, and it does not show what is lost if
+        every row is rounded the same way, as on a regular mesh. So that worst case counts too.
         """
-        if tolerance is None or EPSILON * self.conditioning < min(tolerance, ROUNDING.level):
-            return None
         A, norms = self.A.transposed if transposed else self.A, self.norms
+        tolerance, rounding = promise.gradient or promise.tolerance, EPSILON * self.conditioning
+        if rounding < min(tolerance, PREDICTION.uniform_double):
+            return None
+        # A shift counts beside the field's variation, unless it is too small to be one itself.
+        size, spread = norms.size(x), norms.spread(x)
+        share = max(ITERATING.margin * promise.tolerance, ROUNDING.level)
+        most = np.maximum(share * spread, PREDICTION.uniform_double * size)
+        if rounding < tolerance and (rounding * size <= most).all():
+            return None
         noise = self.precondition(A.residual(b, x), transposed)
         floor = (ROUNDING.row * EPSILON / tolerance) ** 2 * norms.representable(x)
         in_energy = np.sqrt(np.nan_to_num(norms.variation(noise) / (norms.variation(x) + floor)))
-        in_level = np.fmax(
-            norms.size(noise) / norms.size(x), self._level_rounding * (norms.size(x) > 0)
-        )
+        random, weakest, _ = self._weakest
+        # With random signs the terms of A x do not cancel, so this is about their size.
+        bias = self.precondition(EPSILON * weakest * abs(A.apply(random * x)), transposed)
+        shift = np.fmax(norms.size(noise), norms.size(bias))
         if in_energy.max() > ITERATING.margin * tolerance:
-            size = f"{in_energy.max():.2g} in energy, against a tolerance of {tolerance:g}"
-        elif in_level.max() > ROUNDING.level:
-            size = f"{in_level.max():.0%} of its size"
+            words = f"{in_energy.max():.2g} in energy, against a tolerance of {tolerance:g}"
+        elif (shift > most).any():
+            worst = np.array([shift, spread])[:, np.argmax(shift > most)] / norms.count**0.5
+            words = f"{worst[0]:.2g}, where it varies by {worst[1]:.2g}"
         else:
             return None
         return (
-            f"this answer has an estimated error of {size}: the matrix is so nearly singular, by "
+            f"this answer has an estimated error of {words}: the matrix is so nearly singular, by "
             "its contrast in k or its weak hold on the level, that rounding allows no better"
         )
 

@@ -36,6 +36,16 @@ def test_a_basis_is_not_trusted_once_a_robin_wall_has_gone(seed):
     assert {each.verdict for each in run(seed)} == {"right"}
 
 
+def test_a_lucky_trial_of_the_smoother_does_not_end_a_solve_early():
+    assert {each.verdict for each in run(1272)} == {"right"}
+
+
+@pytest.mark.parametrize("seed", [1515, 2087])
+def test_a_level_that_rounding_shifts_is_judged_beside_the_variation(seed):
+    verdicts = {each.verdict for each in run(seed)}
+    assert "warned" in verdicts and verdicts <= {"warned", "right"}
+
+
 @pytest.mark.parametrize("norm", ["size", "spread", "rise", "gradient"])
 def test_the_judge_finds_an_error_just_over_the_tolerance(norm):
     fixed = {"k": "uniform", "reaction": "none", "held walls": "all", "offset": 0.0}

@@ -144,14 +144,14 @@ def test_a_free_body_neither_moves_nor_turns(entry, d):
         ksp.solve(b, b.duplicate())
 
 
-def test_an_unknown_rotation_leaves_a_solution_and_is_warned_of_where_rounding_shows_it():
-    # The warning is drawn from rounding errors, so any one mesh may miss it.
+@pytest.mark.parametrize("cells", [14, 26, 27, 30, 32, (9, 9, 9)])
+def test_an_unknown_rotation_is_warned_of_on_every_mesh(cells):
+    solid = Solid(square(cells) if isinstance(cells, int) else cube(cells))
+    solid.load((0, 0), lambda x: 1.0)
     with pytest.warns(nps.AccuracyWarning, match="set its null space"):
-        for cells in range(27, 32):
-            solid = Solid(square(cells))
-            solid.load((0, 0), lambda x: 1.0)
-            (x := solid.b.duplicate()).array[:] = solid.solve("PC").ravel()
-            assert (solid.A @ x - solid.b).norm() < 1e-6 * solid.b.norm()
+        found = solid.solve("PC")
+    (x := solid.b.duplicate()).array[:] = found.ravel()
+    assert (solid.A @ x - solid.b).norm() < 1e-6 * solid.b.norm()
 
 
 @given_a_mesh
