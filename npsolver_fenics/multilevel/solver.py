@@ -18,7 +18,7 @@ from npsolver_fenics.multilevel.parameters import (
 )
 from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner
 from npsolver_fenics.multilevel.selection import Trial
-from npsolver_fenics.multilevel.stopping import Criterion, EnergyCutBy, ErrorBelow, promised_error
+from npsolver_fenics.multilevel.stopping import Criterion, EnergyCutBy, promised_error
 from npsolver_fenics.multilevel.system import LinearSystem
 
 
@@ -62,7 +62,7 @@ class Solver:
         if isinstance(M, FromPETSc):
             self.method = f"{M.method}, which took over because {reason}"
             # The smooth loads that gave M's may have no part along a rotation.
-            self.conditioning = max(M.conditioning, self._weakest[2])
+            self.conditioning = max(M.conditioning, self._weakest_rounding / EPSILON)
         # By then the measured contraction would have gone through float64's digits twice.
         rate = np.clip(M.contraction, 0.1, SELECTION.hopeless)
         self.patience = round(2 * np.log(EPSILON) / np.log(rate))
@@ -131,8 +131,9 @@ class Solver:
             x = self.backend.scaled(r, 0.0) if iteration.x is None else iteration.x
             x = self.null_space.centred(x, transposed)
             x[rows] = b[rows] * A.scale[rows]
-            promise = promised_error(criterion) if done.all() else None
-            caveat = promise and self.caveat(b, x, promise, transposed)
+            caveat = (
+                self.caveat(b, x, promised_error(criterion), transposed) if done.all() else None
+            )
         return Solution(x, iteration.steps, done, method or self.method, iteration.r, caveat)
 
     def error(self, b: Block, u: Block) -> Block:
@@ -145,17 +146,19 @@ class Solver:
         return Solver(self.backend, self.system, self.A, self.norms, self._factorisation(), reason)
 
     @cached_property
-    def _weakest(self) -> tuple[Block, Block, float]:
-        """Random signs; those of the direction that A holds most weakly; and its conditioning.
+    def _weakest_rounding(self) -> float:
+        """The share of the most weakly held field that is lost if all rounding acts the same way.
 
-        Two steps of inverse iteration find it, be it a level or a rotation that nothing tells of.
+        That happens on a regular mesh, and a true residual need not show it. The response to a
+        random load is mostly that field, be it a level or a rotation that nothing tells of.
         """
-        backend, D = self.backend, self.A.diagonal * self.norms.free
-        noise = np.random.default_rng(backend.comm.rank).standard_normal(self.system.rows.size)
-        first = self.precondition(D**0.5 * backend.column(1 + noise))
-        second = self.precondition(D * first)
-        growth = np.sqrt(backend.squares(D, second)[0] / (backend.squares(D, first)[0] or 1.0))
-        return backend.column(np.sign(noise)), self.norms.free * (2 * (second > 0) - 1), growth
+        noise = np.random.default_rng(self.backend.comm.rank).standard_normal(self.system.rows.size)
+        load = self.A.diagonal**0.5 * self.norms.free * self.backend.column(1 + noise)
+        field = self.precondition(load)
+        # With random signs the terms of a row do not cancel, so this is about their size.
+        terms = abs(self.A.apply(field * self.backend.column(np.sign(noise))))
+        lost = self.precondition(EPSILON * terms * (2 * (field > 0) - 1))
+        return float(self.norms.size(lost)[0] / (self.norms.size(field)[0] or 1.0))
 
     def _factorisation(self) -> Preconditioner:
         with self._lock:
@@ -164,31 +167,27 @@ class Solver:
                 self._direct = FromPETSc(*parts, direct=True)
         return self._direct
 
-    def caveat(self, b: Block, x: Block, promise: ErrorBelow, transposed: bool) -> str | None:
-        """Words on the error that rounding in A causes, if that breaks the `promise`.
+    def caveat(self, b: Block, x: Block, tolerance: float | None, transposed: bool) -> str | None:
+        """Words on the error that rounding in A causes, if that is over the `tolerance`.
 
         The steps see only an updated residual. The true one also holds the rounding of A x, which
         is as large as the rounding in A's own entries, so its solution shows what no solver can
-        undo. It may miss the weakest direction by chance, and it does not show what is lost if
-        every row is rounded the same way, as on a regular mesh. So that worst case counts too.
+        undo. A shift that is small beside a large level may still be large beside the variation.
         """
+        rounding = EPSILON * self.conditioning
+        if tolerance is None or rounding < min(tolerance, PREDICTION.uniform_double):
+            return None
         A, norms = self.A.transposed if transposed else self.A, self.norms
-        tolerance, rounding = promise.gradient or promise.tolerance, EPSILON * self.conditioning
-        if rounding < min(tolerance, PREDICTION.uniform_double):
-            return None
-        # A shift counts beside the field's variation, unless it is too small to be one itself.
         size, spread = norms.size(x), norms.spread(x)
-        share = max(ITERATING.margin * promise.tolerance, ROUNDING.level)
-        most = np.maximum(share * spread, PREDICTION.uniform_double * size)
-        if rounding < tolerance and (rounding * size <= most).all():
-            return None
-        noise = self.precondition(A.residual(b, x), transposed)
-        floor = (ROUNDING.row * EPSILON / tolerance) ** 2 * norms.representable(x)
-        in_energy = np.sqrt(np.nan_to_num(norms.variation(noise) / (norms.variation(x) + floor)))
-        random, weakest, _ = self._weakest
-        # With random signs the terms of A x do not cancel, so this is about their size.
-        bias = self.precondition(EPSILON * weakest * abs(A.apply(random * x)), transposed)
-        shift = np.fmax(norms.size(noise), norms.size(bias))
+        least, most = PREDICTION.uniform_double * size, ROUNDING.level * size
+        most = np.clip(PREDICTION.poor * spread, least, most)
+        shift = size * (self._weakest_rounding if (rounding * size > most).any() else 0.0)
+        in_energy = np.zeros(1)
+        if rounding >= min(tolerance, ROUNDING.level):
+            noise = self.precondition(A.residual(b, x), transposed)
+            floor = (ROUNDING.row * EPSILON / tolerance) ** 2 * norms.representable(x)
+            in_energy = np.nan_to_num(norms.variation(noise) / (norms.variation(x) + floor)) ** 0.5
+            shift = np.fmax(shift, norms.size(noise))
         if in_energy.max() > ITERATING.margin * tolerance:
             words = f"{in_energy.max():.2g} in energy, against a tolerance of {tolerance:g}"
         elif (shift > most).any():

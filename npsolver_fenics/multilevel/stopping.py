@@ -100,8 +100,8 @@ class AllOf:
         return np.logical_and.reduce([criterion(iteration) for criterion in self.criteria])
 
 
-def promised_error(criterion: Criterion) -> ErrorBelow | None:
-    """The part of a criterion that promises a relative error, if it has one."""
+def promised_error(criterion: Criterion) -> float | None:
+    """The relative error in energy that a criterion promises, if it promises one."""
     if isinstance(criterion, AllOf):
-        return next(filter(None, map(promised_error, criterion.criteria)), None)
-    return criterion if isinstance(criterion, ErrorBelow) else None
+        return min(filter(None, map(promised_error, criterion.criteria)), default=None)
+    return criterion.gradient or criterion.tolerance if isinstance(criterion, ErrorBelow) else None

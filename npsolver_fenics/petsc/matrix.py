@@ -19,7 +19,6 @@ from npsolver_fenics.linalg.rows import LocalRows, anywhere
 from npsolver_fenics.multilevel.backend import Block
 from npsolver_fenics.multilevel.parameters import EPSILON, PETSC_ENTRIES, ROUNDING
 from npsolver_fenics.multilevel.solver import Solver
-from npsolver_fenics.multilevel.stopping import ErrorBelow
 from npsolver_fenics.multilevel.system import LinearSystem
 from npsolver_fenics.petsc.entries import Pattern, has_entries, stored_rows, version
 from npsolver_fenics.petsc.reactions import Nodes, RowMixing
@@ -196,7 +195,7 @@ class FollowedMatrix:
             return None
         load, x = self.load(b, transposed), self.guess(u, transposed)
         with np.errstate(all="ignore"):
-            words = self.solver.caveat(load, x, ErrorBelow(ROUNDING.level), transposed)
+            words = self.solver.caveat(load, x, ROUNDING.level, transposed)
         return words and f"{words}. If it is singular, set its null space"
 
     def describe(self) -> list[str]:
