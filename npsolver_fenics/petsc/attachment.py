@@ -134,7 +134,6 @@ class _AttachedPC(PC):
         self.sequence = SequenceMethod(self.matrix, tolerance, self._held)
         self.solves, self.iterations, self.method = 0, 0, "nothing yet"
         self._tolerance, self._uses_gmres = tolerance, False
-        self._own_rtol: float | None = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         pass
@@ -146,11 +145,6 @@ class _AttachedPC(PC):
         except ValueError as refusal:
             warn_of_accuracy(f"the solve failed: {refusal}")
             raise
-
-    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> object:
-        if self._own_rtol is not None:
-            ksp.rtol, self._own_rtol = self._own_rtol, None
-        return super().postSolve(pc, ksp, b, x)
 
     def _prepare(self, ksp: PETSc.KSP) -> None:
         self._fault = self.sequence.failure = None

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from npsolver_fenics._support.compiling import announce_compilation
 from npsolver_fenics.errors import warn_of_accuracy
-from npsolver_fenics.multilevel.parameters import PETSC_ENTRIES
+from npsolver_fenics.multilevel.parameters import EPSILON, PETSC_ENTRIES, ROUNDING, SELECTION
 from npsolver_fenics.petsc.interrupts import HeldException
 from npsolver_fenics.petsc.matrix import Choices, FollowedMatrix, NotFinite
 from npsolver_fenics.petsc.solver_options import choices_under
@@ -36,6 +36,8 @@ class PC:
         self._held = HeldException()
         # The KSP's limit on iterations, while a lower one watches for a cycle that stalls.
         self._own_max_it: int | None = None
+        # The KSP's rtol, while a solve runs with a stricter one.
+        self._own_rtol: float | None = None
 
     def setFromOptions(self, pc: PETSc.PC) -> None:
         """Read what `options` has set. DOLFINx takes it out of the database right afterwards."""
@@ -86,12 +88,17 @@ class PC:
         self._in_solve, limit, self._own_max_it = False, self._own_max_it, None
         if limit is not None:
             ksp.max_it = limit
+        aim = None
+        if self._own_rtol is not None:
+            aim, ksp.rtol, self._own_rtol = ksp.rtol, self._own_rtol, None
         if self._held:
             return self._held.release()
         if limit is not None and self._has_stalled(ksp, b):
             self._matrix.factorise(f"{ksp.getIterationNumber()} steps did not solve one load")
             write(x, 0.0)
             (ksp.solveTranspose if self._transposed else ksp.solve)(b, x)
+        elif aim and self._has_stopped_early(ksp, x):
+            self._resume(ksp, b, x, aim * x.norm())
         else:
             self._conclude(ksp, b, x)
         return None
@@ -113,6 +120,8 @@ class PC:
             solver = self._matrix.solver
             if A == P and solver.preconditioner.definite and solver.patience < ksp.max_it:
                 self._own_max_it, ksp.max_it = ksp.max_it, solver.patience
+            if ksp.getNormType() == PETSc.KSP.NormType.PRECONDITIONED:
+                self._own_rtol, ksp.rtol = ksp.rtol, _stricter(ksp.rtol, solver.contraction)
         is_flexible = self._allows_single and ksp.getType() in _FLEXIBLE
         self._bits = self._matrix.solver.bits if is_flexible else 64
 
@@ -132,6 +141,26 @@ class PC:
             and np.isfinite(b.norm())
             and self._matrix.imbalance(b, self._transposed) is None
         )
+
+    def _has_stopped_early(self, ksp: PETSc.KSP, x: PETSc.Vec) -> bool:
+        """Whether rtol was met only beside M b, which for an indefinite M can far exceed x."""
+        return (
+            self._replaces_fcg
+            and ksp.reason == Reason.CONVERGED_RTOL
+            and not self._matrix.solver.preconditioner.definite
+            and ksp.norm > max(ksp.rtol, ROUNDING.row * EPSILON) * x.norm()
+        )
+
+    def _resume(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, atol: float) -> None:
+        own, steps = (ksp.rtol, ksp.atol, ksp.guess_nonzero), ksp.its
+        ksp.rtol, ksp.atol, ksp.guess_nonzero = 0.0, atol, True
+        try:
+            (ksp.solveTranspose if self._transposed else ksp.solve)(b, x)
+        finally:
+            ksp.rtol, ksp.atol, ksp.guess_nonzero = own
+        ksp.its += steps
+        if ksp.reason == Reason.CONVERGED_ATOL:
+            ksp.reason = Reason.CONVERGED_RTOL
 
     def _apply(self, r: PETSc.Vec, z: PETSc.Vec, transposed: bool) -> None:
         self._transposed = transposed
@@ -166,6 +195,17 @@ class PC:
         if self._against_fcg:
             lines.append(f"GMRES has replaced FCG, because {self._against_fcg}")
         return lines
+
+
+def _stricter(rtol: float, contraction: float) -> float:
+    """The tolerance on M r that leaves no more error than `rtol` does with a good cycle.
+
+    M r is the error times M A, whose least eigenvalue is about ((1 − q) / (1 + q))² at the
+    contraction q. Beyond `usable`, q tells of one bad step of a trial and not of that eigenvalue.
+    """
+    rates = np.clip([contraction, 0], SELECTION.good, SELECTION.usable)
+    least, of_good = ((1 - rates) / (1 + rates)) ** 2
+    return max(rtol * (least / of_good), min(rtol, ROUNDING.row * EPSILON))
 
 
 def warn_if_failed(ksp: PETSc.KSP, failure: str | None, method: str) -> None:

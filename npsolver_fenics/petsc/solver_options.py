@@ -38,7 +38,8 @@ def options(
             needs it to shape the basis, and elasticity for the rigid-body motions. With none, or
             for a matrix that fits no space on the mesh, the basis is algebraic.
         rtol: The KSP's relative tolerance. It applies to the preconditioned residual, which is
-            about the error of the solution.
+            about the error of the solution. Where the steps converge slowly that residual
+            understates the error, so a solve goes on to as little as a ninth of `rtol`.
         model: As for `Surrogate`.
         prefix: Goes before each key, such as ``"fieldsplit_p_"``.
     """

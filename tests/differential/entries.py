@@ -15,9 +15,10 @@ from scipy import sparse
 
 import npsolver_fenics as nps
 
-# A KSP tests M r, which is the error times M A. At the slowest contraction that is accepted, 0.75,
-# the least eigenvalue of M A is ((1 − 0.75) / (1 + 0.75))² = 1/49.
-PRECONDITIONED = 49
+# A KSP tests M r, which is the error times M A. At the contraction q the least eigenvalue of M A is
+# about ((1 − q) / (1 + q))². That is 1/49 at the slowest that is accepted, 0.75. Under `options` a
+# stricter test makes up for any q over 0.4.
+PRECONDITIONED = {"PC": 49, "options": 49 / 9}
 _prefixes = (f"differential_{number}_" for number in count())
 
 
@@ -66,7 +67,7 @@ def through_ksp(problem, kind):
             options = {key: options[key] for key in ("pc_type", "pc_python_type", "ksp_rtol")}
             options["ksp_type"] = problem.traits["KSP"] = method
         set_options(ksp, options)
-        promise = PRECONDITIONED * tolerance, ("size",)
+        promise = PRECONDITIONED[kind] * tolerance, ("size",)
     x = A.createVecRight()
 
     def call():

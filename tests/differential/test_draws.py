@@ -40,6 +40,11 @@ def test_a_lucky_trial_of_the_smoother_does_not_end_a_solve_early():
     assert {each.verdict for each in run(1272)} == {"right"}
 
 
+@pytest.mark.parametrize("seed", [56, 496, 1805])
+def test_options_make_up_for_a_preconditioned_residual_that_understates_the_error(seed):
+    assert {each.verdict for each in run(seed)} == {"right"}
+
+
 @pytest.mark.parametrize("seed", [1515, 2087])
 def test_a_level_that_rounding_shifts_is_judged_beside_the_variation(seed):
     verdicts = {each.verdict for each in run(seed)}
