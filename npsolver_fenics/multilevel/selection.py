@@ -62,7 +62,8 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
             Choice("learned", "a network serves this matrix"),
             Choice("algebraic", "it converges faster here than the network's basis"),
         ]
-    if facts.has_basis:
+    # A step that all but stalls shows a level that the earlier matrix held, and its basis lacks.
+    if facts.has_basis and ("kept" not in trials or trials["kept"].worst <= SELECTION.usable):
         offers.insert(0, Choice("kept", "the basis of an earlier matrix still serves"))
     if facts.reaction_share >= SELECTION.nearly_mass:
         offers.insert(0, Choice("smoothing", "the matrix is nearly a mass matrix"))

@@ -31,8 +31,8 @@ def test_attach_on_each_hard_kind(kind):
     assert "WRONG" not in verdicts and verdicts.count("right") >= 3
 
 
-@pytest.mark.parametrize("seed", [1177, 1657])
-def test_a_basis_is_not_trusted_once_a_robin_wall_has_gone(seed):
+@pytest.mark.parametrize("seed", [1177, 1657, 6151])
+def test_a_basis_is_not_trusted_once_a_robin_wall_or_a_reaction_has_gone(seed):
     assert {each.verdict for each in run(seed)} == {"right"}
 
 
