@@ -39,8 +39,25 @@ def write_med(folder):
         file.copy("Base/Zone1/GridElements", "Base/Zone1/More")
 
 
+def write_unread_arrays(folder):
+    """A tetrahedron with k on its cell and T at its points, in CGNS and in H5M."""
+    mesh = meshio.Mesh(np.vstack([np.zeros(3), np.eye(3)]), {"tetra": [[0, 1, 2, 3]]})
+    mesh.write(folder / "fields.cgns")
+    with h5py.File(folder / "fields.cgns", "a") as file:
+        for name, place, size in (("k", b"CellCenter", 1), ("T", b"Vertex", 4)):
+            solution = file.create_group(f"Base/Zone1/Solution{size}")
+            solution["GridLocation/ data"] = np.frombuffer(place, np.int8)
+            solution[f"{name}/ data"] = np.ones(size)
+    mesh.point_data["T"] = np.ones(4)
+    mesh.write(folder / "fields.h5m")
+    with h5py.File(folder / "fields.h5m", "a") as file:
+        for name in ("k", "GLOBAL_ID"):
+            file[f"tstt/elements/Tet4/tags/{name}"] = [1]
+
+
 def main(folder):
     write_med(folder)
+    write_unread_arrays(folder)
     cells = [("quad", QUADS), ("line", [[2, 5]])]
     tags = {"f": [np.array([1, 2], np.int32), np.array([7], np.int32)]}
     meshio.Mesh(POINTS, cells, cell_data=tags).write(folder / "meshio.xdmf")

@@ -15,6 +15,7 @@ import numpy as np
 from npsolver_fenics.mesh._arrays import Indices, Label, Points, RawMesh
 from npsolver_fenics.mesh._formats import abaqus_cards, abaqus_frames, elements, frames
 from npsolver_fenics.mesh._formats.abaqus_cards import OPTIONS, Card, fields
+from npsolver_fenics.mesh._formats.cell_data import warn_of_unread
 from npsolver_fenics.mesh._formats.numbering import Numbering, parse
 from npsolver_fenics.mesh._limits import check_cells
 from npsolver_fenics.mesh._source import Source
@@ -69,8 +70,8 @@ def read_abaqus(source: Source) -> RawMesh:
     elements.warn_of_wires(raw)
     elements.warn_of_thicknesses(raw, _thicknesses(scopes))
     deck.add_groups()
-    if any(card.keyword == "DISTRIBUTION" for card in cards):
-        raw.notes.append("The values of *DISTRIBUTION were left aside.")
+    tables = [card.options for card in cards if card.keyword == "DISTRIBUTION"]
+    warn_of_unread(raw, "distributions", (options.get("NAME", "") for options in tables))
     if cards[-1].keyword == "ELEMENT":
         elements.warn_of_spare_nodes(raw, deck.nodes)
     return raw

@@ -1,7 +1,7 @@
 """Arrays on the elements. All are kept as data, and those of whole numbers also make groups."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
@@ -44,6 +44,15 @@ def add_arrays(raw: RawMesh, fields: Mapping[str, list[np.ndarray]]) -> None:
             block.data[name] = array.astype(np.float64).reshape(len(block.corners), -1)
     if unused:
         raw.notes.append(f"These arrays on the cells were left aside: {', '.join(unused)}.")
+
+
+def warn_of_unread(raw: RawMesh, kind: str, names: Iterable[str]) -> None:
+    """Warn, if there are any `names`, that the file's per-cell arrays of this `kind` are lost."""
+    if listed := ", ".join(map(repr, dict.fromkeys(names))):
+        raw.warn(
+            f"These {kind} were left aside: {listed}. Arrays on the cells are read from formats "
+            "such as .msh, VTU and XDMF."
+        )
 
 
 def add_groups(

@@ -21,7 +21,7 @@ import numpy as np
 
 from npsolver_fenics.mesh._arrays import SHAPES, Indices, Label, RawMesh
 from npsolver_fenics.mesh._formats import gmsh_api
-from npsolver_fenics.mesh._formats.cell_data import add_arrays, add_groups
+from npsolver_fenics.mesh._formats.cell_data import add_arrays, add_groups, warn_of_unread
 from npsolver_fenics.mesh._formats.elements import lost_elements, unsupported
 from npsolver_fenics.mesh._formats.numbering import Numbering
 from npsolver_fenics.mesh._limits import check_cells, most_cells
@@ -40,7 +40,10 @@ def read_model(model: Any) -> RawMesh:
     listing, arrays = gmsh_api.model_contents(model)
     if not listing["blocks"]:
         raise ValueError("it has no mesh yet: call gmsh.model.mesh.generate first")
-    return _raw_mesh(listing, arrays)
+    raw = _raw_mesh(listing, arrays)
+    # A view does not say which model or which meshing of it its element numbers belong to.
+    warn_of_unread(raw, "views of the gmsh session", gmsh_api.views_on_elements(gmsh))
+    return raw
 
 
 def read_msh(source: Source) -> RawMesh:

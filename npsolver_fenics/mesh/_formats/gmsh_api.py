@@ -8,6 +8,7 @@ import re
 import resource
 import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +45,19 @@ def model_contents(model: Any) -> Contents:
     if model.getNumberOfPartitions():
         unmeshed = []  # their elements have moved to the partitions' own entities
     return {"blocks": blocks, "unmeshed": unmeshed, "fields": [], "warnings": []}, arrays
+
+
+def views_on_elements(gmsh: Any) -> list[str]:
+    """The names of the views that have a value for each element."""
+    names, option = [], gmsh.view.option
+    for view in gmsh.view.getTags():
+        # gmsh reports an error if a view that is empty, or a list of shapes, is asked for its kind.
+        if Path(option.getString(view, "FileName")).suffix in ("", ".pos"):
+            continue
+        with suppress(Exception):  # gmsh raises nothing more specific
+            if gmsh.view.getHomogeneousModelData(view, 0)[0] == "ElementData":
+                names.append(option.getString(view, "Name"))
+    return names
 
 
 def _file_contents(gmsh: Any, path: Path, tags_per_element: bool, most_cells: int) -> Contents:

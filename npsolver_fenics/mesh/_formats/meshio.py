@@ -19,7 +19,7 @@ import numpy as np
 
 from npsolver_fenics.mesh._arrays import Indices, Label, RawMesh
 from npsolver_fenics.mesh._formats import meshio_counts
-from npsolver_fenics.mesh._formats.cell_data import SYMMETRIC_IN_VTK, add_cell_data
+from npsolver_fenics.mesh._formats.cell_data import SYMMETRIC_IN_VTK, add_cell_data, warn_of_unread
 from npsolver_fenics.mesh._formats.elements import unsupported, warn_of_spare_nodes
 from npsolver_fenics.mesh._limits import Budget, TooLarge, check_cells
 from npsolver_fenics.mesh._source import Source
@@ -98,6 +98,7 @@ def read_other(source: Source, format_name: str) -> RawMesh:
     copy = source.private_copy(suffix, data)
     remarks = _copy_other_parts(source, format_name)
     remarks += meshio_counts.check_parts(copy, data, format_name, source.budget)
+    unread = meshio_counts.unread_arrays(copy, data, format_name, source.budget)
     if format_name in _IN_HDF5:
         copy, format_name = _converted_apart(copy, format_name), "vtu"
     mesh, printed = parse(copy, format_name, source.budget)
@@ -106,8 +107,7 @@ def read_other(source: Source, format_name: str) -> RawMesh:
     meshio_counts.check_read(raw, data, format_name, promised)
     if format_name == "vtk" and not mesh.cell_data and re.search(_VTK_ARRAY, data):
         raw.warn("The cell data were left aside, as the file has polygons: save it as .vtu.")
-    if format_name == "mdpa" and b"Begin ElementalData" in data:
-        raw.notes.append("The file's ElementalData were left aside.")
+    warn_of_unread(raw, "arrays", unread)
     if format_name in ("obj", "flac3d"):
         warn_of_spare_nodes(raw, [block.data for block in mesh.cells])
     for remark in remarks + ([f"meshio warns: {printed}"] if printed else []):

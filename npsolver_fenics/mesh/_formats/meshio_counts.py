@@ -35,6 +35,7 @@ _UNKNOWN = {
 _TECPLOT_ZONE = re.compile(rb"(?im)^[ \t]*ZONE\b.*(?:\n[ \t]*[A-Z,].*)*")
 _TECPLOT_DIMENSIONS = {b"LINESEG": 1, b"TRIANGLE": 2, b"QUADRILATERAL": 2}
 _CGNS_MAIN, _CGNS_LAST_FACE = "Base/Zone1/GridElements", 9  # types up to 9 have no volume
+_BOOKKEEPING = ("GridLocation", "PointList", "PointRange", "Rind", "GLOBAL_ID")  # in CGNS and H5M
 
 
 def promised_cells(data: bytes, format_name: str) -> int:
@@ -49,6 +50,27 @@ def check_parts(path: Path, data: bytes, format_name: str, budget: Budget) -> li
     if format_name == "tecplot":
         return _check_zones(data)
     return _check_sections(path, budget) if format_name == "cgns" else []
+
+
+def unread_arrays(path: Path, data: bytes, format_name: str, budget: Budget) -> list[str]:
+    """The names of the arrays on the cells that meshio passes over."""
+    if format_name == "mdpa":
+        names = re.findall(rb"(?m)^[ \t]*Begin[ \t]+ElementalData[ \t]+(\S+)", data)
+        return [name.decode(errors="replace") for name in names]
+    if format_name not in ("cgns", "h5m"):
+        return []
+    with ArrayFiles(budget) as files:
+        paths = [name.removesuffix("/ data").rpartition("/") for name in files.paths(path)]
+        homes = {
+            home
+            for home, _, name in paths
+            if re.fullmatch("tstt/elements/.*/tags", home)
+            or (
+                name == "GridLocation"
+                and files.read(path, f"{home}/{name}/ data").tobytes().startswith(b"CellCenter")
+            )
+        }
+    return [name for home, _, name in paths if home in homes and name not in _BOOKKEEPING]
 
 
 def check_read(raw: RawMesh, data: bytes, format_name: str, promised: int) -> None:

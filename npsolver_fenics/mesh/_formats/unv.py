@@ -4,6 +4,7 @@ import re
 from collections import Counter
 
 from npsolver_fenics.mesh._arrays import RawMesh
+from npsolver_fenics.mesh._formats.cell_data import warn_of_unread
 from npsolver_fenics.mesh._formats.elements import lost_elements, unsupported
 from npsolver_fenics.mesh._formats.gmsh import read_with_gmsh
 from npsolver_fenics.mesh._source import Source
@@ -27,8 +28,12 @@ def read_unv(source: Source) -> RawMesh:
         raw.warn(f"{counts[kind]} elements of the UNV descriptor {kind} were left aside.")
     if (read := raw.count(2) + raw.count(3)) < (stated := sum(counts[kind] for kind in _READ)):
         raise lost_elements(read, stated)
-    if re.search(_DATASET % 2414, source.data):
-        raw.notes.append("Analysis data (dataset 2414) were left aside.")
+    # Each begins with a label, a name and a location, which is 2 for a value on each element.
+    heads = [body.split(b"\n", 3)[1:3] for body in re.findall(_DATASET % 2414, source.data)]
+    names = [head[0] for head in heads if len(head) == 2 and head[1].strip() == b"2"]
+    warn_of_unread(raw, "analysis data", (name.decode(errors="replace").strip() for name in names))
+    if len(names) < len(heads):
+        raw.notes.append("Analysis data (dataset 2414) at nodes or points were left aside.")
     return raw
 
 
