@@ -218,7 +218,13 @@ def try_out(
     depth = 30 ** (1 + (norms.reaction_share >= SELECTION.nearly_mass)) * norms.count**0.5
     iteration = Iteration(backend, norms, A, M, error, backend.scaled(A.apply(error), -1.0))
     with np.errstate(all="ignore"):
-        while len(sizes) <= SELECTION.trial_steps and depth * sizes[-1] > sizes[0]:
+        while depth * sizes[-1] > sizes[0]:
+            # Only a slow rate that would pass needs more steps, to show whether it lasts.
+            if len(sizes) > SELECTION.trial_steps and not (
+                system.fields is None
+                and SELECTION.good < (sizes[-1] / sizes[-4]) ** (1 / 3) <= SELECTION.usable
+            ):
+                break
             iteration.step(np.ones(1, bool))
             sizes.append(norms.size(iteration.x)[0])
         # The first step meets an error that is rougher than any later one.

@@ -40,7 +40,7 @@ def test_a_lucky_trial_of_the_smoother_does_not_end_a_solve_early():
     assert {each.verdict for each in run(1272)} == {"right"}
 
 
-@pytest.mark.parametrize("seed", [56, 496, 1805])
+@pytest.mark.parametrize("seed", [56, 496, 1805, 7063])
 def test_options_make_up_for_a_preconditioned_residual_that_understates_the_error(seed):
     assert {each.verdict for each in run(seed)} == {"right"}
 
