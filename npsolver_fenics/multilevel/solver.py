@@ -9,7 +9,13 @@ import numpy as np
 from npsolver_fenics.multilevel.backend import Backend, Block, Operator
 from npsolver_fenics.multilevel.krylov import Iteration
 from npsolver_fenics.multilevel.norms import Norms
-from npsolver_fenics.multilevel.parameters import EPSILON, ITERATING, ROUNDING, SELECTION
+from npsolver_fenics.multilevel.parameters import (
+    EPSILON,
+    ITERATING,
+    PREDICTION,
+    ROUNDING,
+    SELECTION,
+)
 from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner
 from npsolver_fenics.multilevel.selection import Trial
 from npsolver_fenics.multilevel.stopping import Criterion, EnergyCutBy, promised_error
@@ -55,6 +61,8 @@ class Solver:
         self.contraction, self.conditioning, self.bits = M.contraction, M.conditioning, M.bits
         if isinstance(M, FromPETSc):
             self.method = f"{M.method}, which took over because {reason}"
+            # The smooth loads that gave M's may have no part along a rotation.
+            self.conditioning = max(M.conditioning, self._weakest_rounding / EPSILON)
         # By then the measured contraction would have gone through float64's digits twice.
         rate = np.clip(M.contraction, 0.1, SELECTION.hopeless)
         self.patience = round(2 * np.log(EPSILON) / np.log(rate))
@@ -138,13 +146,19 @@ class Solver:
         return Solver(self.backend, self.system, self.A, self.norms, self._factorisation(), reason)
 
     @cached_property
-    def _level_rounding(self) -> float:
-        """The share of a uniform field that is lost if every row's sum is rounded the same way.
+    def _weakest_rounding(self) -> float:
+        """The share of the most weakly held field that is lost if all rounding acts the same way.
 
-        That happens on a regular mesh, and the true residual of such a field does not show it.
+        That happens on a regular mesh, and a true residual need not show it. The response to a
+        random load is mostly that field, be it a level or a rotation that nothing tells of.
         """
-        response = self.precondition(EPSILON / 2 * self.A.diagonal * self.norms.free)
-        return float(self.norms.size(response)[0] / np.sqrt(max(self.norms.count, 1)))
+        noise = np.random.default_rng(self.backend.comm.rank).standard_normal(self.system.rows.size)
+        load = self.A.diagonal**0.5 * self.norms.free * self.backend.column(1 + noise)
+        field = self.precondition(load)
+        # With random signs the terms of a row do not cancel, so this is about their size.
+        terms = abs(self.A.apply(field * self.backend.column(np.sign(noise))))
+        lost = self.precondition(EPSILON * terms * (2 * (field > 0) - 1))
+        return float(self.norms.size(lost)[0] / (self.norms.size(field)[0] or 1.0))
 
     def _factorisation(self) -> Preconditioner:
         with self._lock:
@@ -158,25 +172,31 @@ class Solver:
 
         The steps see only an updated residual. The true one also holds the rounding of A x, which
         is as large as the rounding in A's own entries, so its solution shows what no solver can
-        undo.
+        undo. A shift that is small beside a large level may still be large beside the variation.
         """
-        if tolerance is None or EPSILON * self.conditioning < min(tolerance, ROUNDING.level):
+        rounding = EPSILON * self.conditioning
+        if tolerance is None or rounding < min(tolerance, PREDICTION.uniform_double):
             return None
         A, norms = self.A.transposed if transposed else self.A, self.norms
-        noise = self.precondition(A.residual(b, x), transposed)
-        floor = (ROUNDING.row * EPSILON / tolerance) ** 2 * norms.representable(x)
-        in_energy = np.sqrt(np.nan_to_num(norms.variation(noise) / (norms.variation(x) + floor)))
-        in_level = np.fmax(
-            norms.size(noise) / norms.size(x), self._level_rounding * (norms.size(x) > 0)
-        )
+        size, spread = norms.size(x), norms.spread(x)
+        least, most = PREDICTION.uniform_double * size, ROUNDING.level * size
+        most = np.clip(PREDICTION.poor * spread, least, most)
+        shift = size * (self._weakest_rounding if (rounding * size > most).any() else 0.0)
+        in_energy = np.zeros(1)
+        if rounding >= min(tolerance, ROUNDING.level):
+            noise = self.precondition(A.residual(b, x), transposed)
+            floor = (ROUNDING.row * EPSILON / tolerance) ** 2 * norms.representable(x)
+            in_energy = np.nan_to_num(norms.variation(noise) / (norms.variation(x) + floor)) ** 0.5
+            shift = np.fmax(shift, norms.size(noise))
         if in_energy.max() > ITERATING.margin * tolerance:
-            size = f"{in_energy.max():.2g} in energy, against a tolerance of {tolerance:g}"
-        elif in_level.max() > ROUNDING.level:
-            size = f"{in_level.max():.0%} of its size"
+            words = f"{in_energy.max():.2g} in energy, against a tolerance of {tolerance:g}"
+        elif (shift > most).any():
+            worst = np.array([shift, spread])[:, np.argmax(shift > most)] / norms.count**0.5
+            words = f"{worst[0]:.2g}, where it varies by {worst[1]:.2g}"
         else:
             return None
         return (
-            f"this answer has an estimated error of {size}: the matrix is so nearly singular, by "
+            f"this answer has an estimated error of {words}: the matrix is so nearly singular, by "
             "its contrast in k or its weak hold on the level, that rounding allows no better"
         )
 
@@ -198,7 +218,13 @@ def try_out(
     depth = 30 ** (1 + (norms.reaction_share >= SELECTION.nearly_mass)) * norms.count**0.5
     iteration = Iteration(backend, norms, A, M, error, backend.scaled(A.apply(error), -1.0))
     with np.errstate(all="ignore"):
-        while len(sizes) <= SELECTION.trial_steps and depth * sizes[-1] > sizes[0]:
+        while depth * sizes[-1] > sizes[0]:
+            # Only a slow rate that would pass needs more steps, to show whether it lasts.
+            if len(sizes) > SELECTION.trial_steps and not (
+                system.fields is None
+                and SELECTION.good < (sizes[-1] / sizes[-4]) ** (1 / 3) <= SELECTION.usable
+            ):
+                break
             iteration.step(np.ones(1, bool))
             sizes.append(norms.size(iteration.x)[0])
         # The first step meets an error that is rougher than any later one.

@@ -10,13 +10,15 @@ from differential.problems import COMM, JIT, gathered
 from differential.reference import Truth
 from dolfinx.fem.petsc import LinearProblem
 from petsc4py import PETSc
+from petsc_entries import set_options
 from scipy import sparse
 
 import npsolver_fenics as nps
 
-# A KSP tests M r, which is the error times M A. At the slowest contraction that is accepted, 0.75,
-# the least eigenvalue of M A is ((1 − 0.75) / (1 + 0.75))² = 1/49.
-PRECONDITIONED = 49
+# A KSP tests M r, which is the error times M A. At the contraction q the least eigenvalue of M A is
+# about ((1 − q) / (1 + q))². That is 1/49 at the slowest that is accepted, 0.75. Under `options` a
+# stricter test makes up for any q over 0.4.
+PRECONDITIONED = {"PC": 49, "options": 49 / 9}
 _prefixes = (f"differential_{number}_" for number in count())
 
 
@@ -54,7 +56,6 @@ def through_ksp(problem, kind):
         problem.volumes_problem()
     A, ksp = problem.assemble()[0], PETSc.KSP().create(COMM)
     ksp.setOperators(A)
-    ksp.setOptionsPrefix(prefix := next(_prefixes))
     if kind == "attach":
         nps.attach(ksp, V, tolerance=tolerance)
         promise = tolerance, ("spread", "gradient")
@@ -65,13 +66,8 @@ def through_ksp(problem, kind):
             method = "cg" if is_for_cg and problem.rng.random() < 0.6 else "gmres"
             options = {key: options[key] for key in ("pc_type", "pc_python_type", "ksp_rtol")}
             options["ksp_type"] = problem.traits["KSP"] = method
-        database = PETSc.Options(prefix)
-        for key, value in options.items():
-            database[key] = value
-        ksp.setFromOptions()
-        for key in options:
-            del database[key]
-        promise = PRECONDITIONED * tolerance, ("size",)
+        set_options(ksp, options)
+        promise = PRECONDITIONED[kind] * tolerance, ("size",)
     x = A.createVecRight()
 
     def call():

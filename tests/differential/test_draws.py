@@ -31,9 +31,24 @@ def test_attach_on_each_hard_kind(kind):
     assert "WRONG" not in verdicts and verdicts.count("right") >= 3
 
 
-@pytest.mark.parametrize("seed", [1177, 1657])
-def test_a_basis_is_not_trusted_once_a_robin_wall_has_gone(seed):
+@pytest.mark.parametrize("seed", [1177, 1657, 6151])
+def test_a_basis_is_not_trusted_once_a_robin_wall_or_a_reaction_has_gone(seed):
     assert {each.verdict for each in run(seed)} == {"right"}
+
+
+def test_a_lucky_trial_of_the_smoother_does_not_end_a_solve_early():
+    assert {each.verdict for each in run(1272)} == {"right"}
+
+
+@pytest.mark.parametrize("seed", [56, 496, 1805, 7063])
+def test_options_make_up_for_a_preconditioned_residual_that_understates_the_error(seed):
+    assert {each.verdict for each in run(seed)} == {"right"}
+
+
+@pytest.mark.parametrize("seed", [1515, 2087])
+def test_a_level_that_rounding_shifts_is_judged_beside_the_variation(seed):
+    verdicts = {each.verdict for each in run(seed)}
+    assert "warned" in verdicts and verdicts <= {"warned", "right"}
 
 
 @pytest.mark.parametrize("norm", ["size", "spread", "rise", "gradient"])
