@@ -161,10 +161,12 @@ def test_a_start_far_larger_than_the_answer_leaves_no_rounding(setup, drift):
     assert apart(solved(solver, b, start=start).x, exact(A, b)) < 1e-8
 
 
-def test_a_kept_basis_is_measured_again_when_a_reaction_goes(setup):
+@pytest.mark.parametrize(("shift", "is_kept"), [(1e-2, True), (1e-6, False)])
+def test_a_kept_basis_is_measured_again_when_a_reaction_goes(setup, shift, is_kept):
     first = follow(setup, insulated(shift=0.2))
-    made = follow(setup, A := insulated(shift=1e-6))
-    assert made.basis is first.basis and "earlier matrix" in made.reason
+    made = follow(setup, A := insulated(shift=shift))
+    assert (made.basis is first.basis) == ("earlier matrix" in made.reason) == is_kept
+    assert made.contraction < 0.4
     assert apart(solved(made, b := loads(1) - 1, 1e-3).x, exact(A, b)) < 1e-3
 
 
