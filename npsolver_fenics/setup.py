@@ -12,7 +12,7 @@ from npsolver_fenics.linalg.rows import anywhere
 from npsolver_fenics.multilevel.backend import Backend, Operator, Sibling
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.compiled import CompiledBackend
-from npsolver_fenics.multilevel.norms import Norms
+from npsolver_fenics.multilevel.norms import Norms, stretch_of
 from npsolver_fenics.multilevel.null_space import NullSpace
 from npsolver_fenics.multilevel.parameters import AGGREGATION, EPSILON, ROUNDING, SELECTION
 from npsolver_fenics.multilevel.preconditioner import FromPETSc, Preconditioner, Smoothing, TwoLevel
@@ -55,7 +55,8 @@ class Setup:
 
         Args:
             maker: Where learned bases come from. Without one, every basis is algebraic.
-            points: The rows' (n, 3) positions, or a function that gives them. They order the rows.
+            points: The rows' (n, 3) positions, or a function that gives them. They order the
+                rows, and show stretched cells.
             device: A torch device for the solves on one rank, or None for the compiled kernels.
             smallest: A matrix of up to so many unknowns is factorised.
         """
@@ -72,7 +73,9 @@ class Setup:
             return last
         if last is None or anywhere(rows.comm, not _same_pattern(last.system, system)):
             self._current = self._reference = None
-            self.backend = self._new_backend(system)
+            points = self._points() if callable(self._points) else self._points
+            self.backend = self._new_backend(system, points)
+            self._stretch = 1.0 if points is None else stretch_of(rows, points)
         solver, is_new = self._solver(self._judged(system))
         self._current = solver
         if is_new:
@@ -92,9 +95,8 @@ class Setup:
             matrix = self._judged(last.system.with_values(A.rows().matrix.data))
         return self._solver(matrix, once=True)[0]
 
-    def _new_backend(self, system: LinearSystem) -> Backend:
+    def _new_backend(self, system: LinearSystem, points: np.ndarray | None) -> Backend:
         if self._device is None or self._device.type == "cpu" or system.rows.comm.size > 1:
-            points = self._points() if callable(self._points) else self._points
             return CompiledBackend(system.rows, points)
         from npsolver_fenics.multilevel.tensors import TensorBackend
 
@@ -102,7 +104,8 @@ class Setup:
 
     def _judged(self, system: LinearSystem) -> _Matrix:
         A = self.backend.operator(system.rows.matrix.data, system.symmetric)
-        return _Matrix(system, A, Norms(self.backend, system, A), NullSpace(self.backend, system))
+        norms = Norms(self.backend, system, A, self._stretch)
+        return _Matrix(system, A, norms, NullSpace(self.backend, system))
 
     def _needs_judging(self, matrix: _Matrix) -> bool:
         """Whether a piece may have become singular, or a diagonal entry is not positive."""

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from npsolver_fenics.linalg.rows import anywhere, joined
+from npsolver_fenics.linalg.rows import LocalRows, anywhere, joined
 from npsolver_fenics.multilevel.backend import Backend, Block, Operator, on_host
 from npsolver_fenics.multilevel.parameters import EPSILON, ITERATING, ROUNDING
 from npsolver_fenics.multilevel.system import LinearSystem
@@ -22,10 +22,13 @@ class Norms:
         constrained: The index of the constrained rows of a block.
         free: The column that holds 1 on the other rows.
         count: The number of those on all ranks.
+        stretch: How many times steeper an error can be than its roughness shows. See `stretch_of`.
     """
 
-    def __init__(self, backend: Backend, system: LinearSystem, A: Operator) -> None:
-        self._backend, self._A, free = backend, A, ~system.constrained
+    def __init__(
+        self, backend: Backend, system: LinearSystem, A: Operator, stretch: float = 1.0
+    ) -> None:
+        self._backend, self._A, self.stretch, free = backend, A, stretch, ~system.constrained
         self.constrained, self.free = (
             backend.indices(system.constrained),
             backend.column(1.0 * free),
@@ -106,3 +109,18 @@ class Norms:
         if self._hiding is None:
             return plain
         return plain * (self._hiding * self._A.apply(self.free - plain) == 0)
+
+
+def stretch_of(rows: LocalRows, points: np.ndarray) -> float:
+    """How stretched the cells are, from the links of a few rows at (n, 3) `points`. Collective.
+
+    The longest link of a row is up to 3 times its shortest on round cells, which counts as 1.
+    """
+    starts, columns, stretch = rows.matrix.indptr, rows.matrix.indices, 1.0
+    for i in range(0, rows.size, rows.size // _SAMPLES + 1):
+        linked = columns[starts[i] : starts[i + 1]]
+        lengths = np.linalg.norm(points[linked[linked < rows.size]] - points[i], axis=1)
+        # Discontinuous elements and components have several unknowns at one point.
+        lengths = lengths[lengths > np.sqrt(EPSILON) * lengths.max(initial=0)]
+        stretch = max(stretch, lengths.max(initial=0) / (3 * lengths.min(initial=np.inf)))
+    return max(rows.comm.allgather(stretch))

@@ -121,14 +121,15 @@ class Selection:
         nearly_mass: From this share of reaction in a typical row, smoothing alone needs no more
             products than a two-level cycle, which costs about 15.
         mass_contraction: What the smoother's degree then aims at, so that its products outweigh
-            the Krylov step's own four passes through memory.
+            the Krylov step's own four passes through memory. No better rate is trusted.
         good: A preconditioner with this contraction is taken without trying another. It is about
             that of multigrid, whose step costs more than a cycle.
         usable: Beyond this, a solve takes over four times multigrid's steps, so that is tried.
         hopeless: Beyond this, 1e-8 is over 350 steps away, and a factorisation takes over.
         stalled: The same for several fields with no rigid-body modes. A rotation that the basis
             lacks shows as a trial that levels off, at 0.95 in the differential test.
-        trial_steps: A contraction is measured over at most so many steps.
+        trial_steps: A contraction is measured over at most so many steps, unless that of a scalar
+            cycle lies between `good` and `usable`.
         drift: A basis is kept while k has changed by no more than this between neighbours. A solve
             then takes twice the steps, and a new basis costs as much as the ten of them. Swept.
         drift_for_passes: The same for predictions, of which a matrix serves many. Up to this
@@ -270,6 +271,7 @@ class Prediction:
             promised 0.5%, and the probes stand for all sources.
         most_passes: At the slowest usable contraction, 0.75, so many take 20% down to `refined`.
         poor: An estimate over this warns. It is the promised 5%, less twice an estimate's own 3%.
+            So does a shift by rounding of this share of a field's variation.
         out_of_range: The same for a batch of a direct model. Such a model can be 5% off on its own
             task, and 5 times that shows data unlike the task's.
         margin: Unless round bumps serve the matrix that they were checked on, the screen allows

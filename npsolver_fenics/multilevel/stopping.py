@@ -7,7 +7,7 @@ import numpy as np
 
 from npsolver_fenics.multilevel.backend import Block
 from npsolver_fenics.multilevel.krylov import Iteration
-from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING
+from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING, SELECTION
 
 type Criterion = Callable[[Iteration], np.ndarray]
 
@@ -61,6 +61,9 @@ class ErrorBelow:
             variation, roughness = norms.link_squares(x)
             done &= energy <= gradient**2 * variation
         if done.any():
+            # Where a reaction outweighs diffusion, the energy no longer shows which links are
+            # short.
+            left *= norms.stretch if norms.reaction_share >= SELECTION.nearly_mass else 1.0
             done &= left**2 * norms.link_squares(iteration.direction)[1] <= gradient**2 * roughness
         return done | exact
 

@@ -45,7 +45,8 @@ def attach(
             convergence test that the KSP was given. With one, it meets that alone.
         model: As for `Surrogate`.
         device: Where the network runs and, on one rank, the solves. By default they stay on the
-            CPU, which is faster for one vector at a time.
+            CPU, which is faster for one vector at a time, and the network takes a GPU only if
+            torch is loaded already.
 
     Returns:
         A handle for statistics and for undoing this, which need not be kept.

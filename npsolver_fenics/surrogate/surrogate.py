@@ -173,6 +173,8 @@ class Surrogate:
     def solve(self, rtol: float = 1e-10) -> fem.Function:
         """Converge from the prediction until ‖b − A u‖ ≤ rtol ‖b‖, into `problem.u`; return that.
 
+        If rounding in A u is larger than that, the solve ends there, and `residual` shows it.
+
         Raises:
             ConvergenceError: If that is not reached. `problem.u` is then left as it was.
         """

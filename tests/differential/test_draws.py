@@ -40,6 +40,10 @@ def test_a_lucky_trial_of_the_smoother_does_not_end_a_solve_early():
     assert {each.verdict for each in run(1272)} == {"right"}
 
 
+def test_the_gradient_holds_on_stretched_cells_under_a_strong_reaction():
+    assert {each.verdict for each in run(6894)} == {"right"}
+
+
 @pytest.mark.parametrize("seed", [56, 496, 1805, 7063])
 def test_options_make_up_for_a_preconditioned_residual_that_understates_the_error(seed):
     assert {each.verdict for each in run(seed)} == {"right"}
