@@ -12,12 +12,17 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, models, register_model
 
 LANES = 16
 _INDEX = ir.IntType(32)
-# In bytes. Sums may take half of AVX2's registers; more would spill to memory.
-_CACHE_LINE, _ACCUMULATORS = 64, 256
+_CACHE_LINE = 64
+
+
+def has_avx512() -> bool:
+    """Whether kernels are compiled for a processor with registers of 64 bytes."""
+    return "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 
 
 def padded(count: int) -> int:
@@ -39,15 +44,17 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return array
 
 
-class _Lanes(types.Type):
+class Lanes(types.Type):
+    """numba's type for `LANES` numbers."""
+
     def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 
 
-@register_model(_Lanes)
+@register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Lanes) -> None:
+    def __init__(self, manager: Any, kind: Lanes) -> None:
         scalar = manager.lookup(kind.dtype).get_value_type()
         super().__init__(manager, kind, ir.VectorType(scalar, LANES))
 
@@ -59,7 +66,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=2)
 
-    return (_Lanes(array.dtype)(array, row), build) if array.layout == "C" else None
+    return (Lanes(array.dtype)(array, row), build) if array.layout == "C" else None
 
 
 @intrinsic
@@ -86,7 +93,7 @@ def gather(_: Any, array: Any, indices: Any, row: Any) -> Any:
                 lanes = builder.insert_element(lanes, value, _INDEX(2 * number + side))
         return lanes
 
-    return _Lanes(array.dtype)(array, indices, row), build
+    return Lanes(array.dtype)(array, indices, row), build
 
 
 @intrinsic
@@ -123,22 +130,21 @@ def zeros(_: Any, array: Any) -> Any:
     def build(context: Any, _builder: Any, signature: Any, _arguments: Any) -> Any:
         return ir.Constant(context.get_value_type(signature.return_type), None)
 
-    return _Lanes(array.dtype)(array), build
+    return Lanes(array.dtype)(array), build
 
 
 @intrinsic
 def accumulators(_: Any, array: Any) -> Any:
-    """A (2 or 4, LANES) array of zeros, of the array's type, that stays in registers.
+    """A (2 to 8, LANES) array of zeros, of the array's type, that stays in registers.
 
-    LLVM knows its length, and unrolls the loops over it.
+    It fills eight of them, which keeps two multipliers of four cycles' latency busy. LLVM knows its
+    length, and unrolls the loops over it.
     """
-    kind, rows = (
-        types.Array(array.dtype, 2, "C"),
-        _ACCUMULATORS * 8 // LANES // array.dtype.bitwidth,
-    )
+    kind, register = types.Array(array.dtype, 2, "C"), 512 if has_avx512() else 256
+    rows = 8 * register // (LANES * array.dtype.bitwidth)
 
     def build(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
-        lanes, scalar = (context.get_value_type(t) for t in (_Lanes(array.dtype), array.dtype))
+        lanes, scalar = (context.get_value_type(t) for t in (Lanes(array.dtype), array.dtype))
         room, size = cgutils.alloca_once(builder, lanes, rows), array.dtype.bitwidth // 8
         for row in range(rows):
             builder.store(ir.Constant(lanes, None), builder.gep(room, [_INDEX(row)]))
@@ -208,8 +214,7 @@ def sum_of(_: Any, a: Any) -> Any:
         (lanes,), width = arguments, LANES
         while (width := width // 2) > 0:
             low, high = (
-                builder.shuffle_vector(lanes, lanes, _mask(range(first, first + width)))
-                for first in (0, width)
+                shuffled(builder, lanes, lanes, range(first, first + width)) for first in (0, width)
             )
             lanes = builder.fadd(low, high)
         return builder.extract_element(lanes, _INDEX(0))
@@ -223,15 +228,16 @@ def interleave(_: Any, a: Any, b: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         order = [lane + side for lane in range(LANES) for side in (0, LANES)]
-        masks = _mask(order[:LANES]), _mask(order[LANES:])
-        halves = [builder.shuffle_vector(*arguments, mask) for mask in masks]
+        halves = [shuffled(builder, *arguments, half) for half in (order[:LANES], order[LANES:])]
         return context.make_tuple(builder, signature.return_type, halves)
 
     return types.UniTuple(a, 2)(a, b), build
 
 
-def _mask(lanes: Sequence[int]) -> ir.Constant:
-    return ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes))
+def shuffled(builder: Any, a: Any, b: Any, places: Sequence[int]) -> Any:
+    """LLVM's vector of the numbers at these `places` of its vectors a and b, end to end."""
+    mask = ir.Constant(ir.VectorType(_INDEX, len(places)), list(places))
+    return builder.shuffle_vector(a, b, mask)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -239,12 +245,12 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     data = context.make_array(array)(context, builder, arguments[0]).data
     index = context.cast(builder, arguments[1], row, types.intp)
     first = builder.gep(data, [builder.mul(index, index.type(LANES if array.ndim == 2 else 1))])
-    return builder.bitcast(first, context.get_value_type(_Lanes(array.dtype)).as_pointer())
+    return builder.bitcast(first, context.get_value_type(Lanes(array.dtype)).as_pointer())
 
 
 def _convert(context: Any, builder: Any, value: Any, kind: Any, dtype: types.Float) -> Any:
-    vector = context.get_value_type(_Lanes(dtype))
-    if not isinstance(kind, _Lanes):
+    vector = context.get_value_type(Lanes(dtype))
+    if not isinstance(kind, Lanes):
         scalar = context.cast(builder, value, kind, dtype)
         first = builder.insert_element(ir.Constant(vector, None), scalar, _INDEX(0))
         return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INDEX, LANES), None))

@@ -1,7 +1,8 @@
 """Sparse products in the sliced ELL format (Kreutzer et al., 2014), for 1 or `LANES` columns.
 
 A slice is `LANES` rows, padded to its longest. With one column the lanes run over the rows of a
-slice; with `LANES` columns they run over the columns.
+slice; with `LANES` columns they run over the columns. A row's entries in its own window of rows
+come first, since one column needs no loads for them.
 """
 
 from typing import NamedTuple
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from npsolver_fenics.kernels.gathers import WINDOW, gather_in_window
 from npsolver_fenics.kernels.jit import inlined, kernel, unsigned
 from npsolver_fenics.kernels.simd import (
     LANES,
@@ -34,6 +36,7 @@ class Pattern(NamedTuple):
         starts: Slice s holds the rows starts[s]:starts[s + 1] of the two arrays below.
         columns: (·, LANES) the column of each entry.
         entries: (·, LANES) its place in the CSR values, or -1 for padding.
+        splits: Up to the row splits[s], the columns of slice s lie in its own window.
         fetch_starts, fetches: For each four rows, the columns that will soon be read and are
             probably not in the cache. The processor cannot foresee them.
     """
@@ -41,6 +44,7 @@ class Pattern(NamedTuple):
     starts: np.ndarray
     columns: np.ndarray
     entries: np.ndarray
+    splits: np.ndarray
     fetch_starts: np.ndarray
     fetches: np.ndarray
 
@@ -59,14 +63,27 @@ def slice_pattern(
     starts = _slice_starts(row_starts, rows, kept)
     columns = aligned_empty((starts[-1], LANES), np.uint32)
     entries = np.empty(columns.shape, np.int32)
-    _place(row_starts, row_columns, rows, renumbered, kept, starts, columns, entries)
-    return Pattern(starts, columns, entries, *_fetches(starts, columns, columns.max(initial=0)))
+    splits = _place(
+        row_starts, row_columns, rows, renumbered, kept, matrix.shape[1], starts, columns, entries
+    )
+    fetches = _fetches(starts, columns, columns.max(initial=0))
+    return Pattern(starts, columns, entries, splits, *fetches)
+
+
+def sort_windows(graph: sparse.csr_array, order: np.ndarray) -> None:
+    """Within each window of the rows in `order`, sort those of equal length by their links out.
+
+    A slice needs as many loads as its row with the most such links does.
+    """
+    windows = np.full(graph.shape[1], -1, np.int32)
+    windows[order] = np.arange(len(order), dtype=np.int32) // WINDOW
+    _sort_windows(*unsigned(graph), windows, order)
 
 
 def multiply(pattern: Pattern, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out = A x. `out` has whole slices."""
     if x.shape[1] == LANES:
-        _multiply_lanes(*pattern[:2], *pattern[3:], values, x, out)
+        _multiply_lanes(*pattern[:2], *pattern[4:], values, x, out)
     else:
         _multiply_one(pattern.starts, pattern.columns, values, x.reshape(-1), out.reshape(-1))
 
@@ -84,10 +101,10 @@ def relax(
         blocks: b, x and y. x has ghost rows.
     """
     if blocks[0].shape[1] == LANES:
-        _relax_lanes(*pattern[:2], *pattern[3:], *matrix, factors, waves, *blocks)
+        _relax_lanes(*pattern[:2], *pattern[4:], *matrix, factors, waves, *blocks)
     else:
         flat = (block.reshape(-1) for block in blocks)
-        _relax_one(pattern.starts, pattern.columns, *matrix, factors, waves, *flat)
+        _relax_one(pattern.starts, pattern.splits, pattern.columns, *matrix, factors, waves, *flat)
 
 
 @kernel
@@ -117,6 +134,24 @@ def pack(
 
 
 @kernel
+def _sort_windows(
+    starts: np.ndarray, columns: np.ndarray, windows: np.ndarray, order: np.ndarray
+) -> None:
+    keys = np.empty(WINDOW, np.int64)
+    for first in range(0, len(order), WINDOW):
+        for i in range(min(WINDOW, len(order) - first)):
+            row = order[first + i]
+            entry, end = starts[row], starts[row + 1]
+            key, j = np.int64(end - entry) << 32, i
+            while entry < end:
+                key += windows[columns[entry]] != first // WINDOW
+                entry += np.uint32(1)
+            while j and keys[j - 1] < key:
+                keys[j], order[first + j], j = keys[j - 1], order[first + j - 1], j - 1
+            keys[j], order[first + j] = key, row
+
+
+@kernel
 def _slice_starts(row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
     starts = np.zeros((len(rows) + LANES - 1) // LANES + 1, np.uint32)
     for s in range(len(starts) - 1):
@@ -135,20 +170,25 @@ def _slice_starts(row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray) ->
 @kernel
 def _place(
     row_starts: np.ndarray, row_columns: np.ndarray, rows: np.ndarray, renumbered: np.ndarray,
-    kept: np.ndarray, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray,
-) -> None:  # fmt: skip
-    last = 0
-    for i in range((len(starts) - 1) * LANES):
-        k, lane = np.int64(starts[i // LANES]), i % LANES
+    kept: np.ndarray, width: int, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    splits, whole = starts[1:].copy(), len(rows) // WINDOW
+    for i in range(len(splits) * LANES):
+        s, lane, window = i // LANES, i % LANES, i // WINDOW
+        front, back = np.int64(starts[s]), np.int64(starts[s + 1])
         if i < len(rows):
             for entry in range(row_starts[rows[i]], row_starts[rows[i] + 1]):
                 if kept[entry]:
-                    columns[k, lane] = last = renumbered[row_columns[entry]]
-                    entries[k, lane] = entry
-                    k += 1
-        # Padding reads a value that is in the cache.
-        for rest in range(k, starts[i // LANES + 1]):
-            columns[rest, lane], entries[rest, lane] = last, -1
+                    j = renumbered[row_columns[entry]]
+                    is_near = j // WINDOW == window
+                    k = np.uint64(front if is_near else back - 1)
+                    columns[k, lane], entries[k, lane] = j, entry
+                    front, back = front + is_near, back - 1 + is_near
+        splits[s] = min(splits[s], back if window < whole else starts[s])
+        # Padding reads the row's own value, which is in the cache.
+        for rest in range(front, back):
+            columns[rest, lane], entries[rest, lane] = min(i, width - 1), -1
+    return splits
 
 
 @kernel
@@ -196,13 +236,36 @@ def _fill(entries: np.ndarray, data: np.ndarray, values: np.ndarray) -> None:
 
 
 @inlined
-def _slice_product(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, s: int, x: np.ndarray
+def slice_product(
+    starts: np.ndarray, split: int, columns: np.ndarray, values: np.ndarray, s: int, x: np.ndarray
 ) -> float:
-    total = zeros(x)
-    for k in range(starts[s], starts[s + 1]):
+    """Slice s of A x, for one column. Its columns up to the `split` lie in its own window."""
+    total, k, end = zeros(x), starts[np.uint64(s)], starts[np.uint64(s + 1)]
+    # Written so that LLVM does not unroll so short a loop.
+    while k < split:
+        prefetch(values, k + _AHEAD)
+        prefetch(columns, k + _AHEAD)
+        total = add_product(total, load(values, k), gather_in_window(x, s * LANES, columns, k))
+        k += np.uint32(1)
+    while k < end:
+        prefetch(values, k + _AHEAD)
+        prefetch(columns, k + _AHEAD)
         total = add_product(total, load(values, k), gather(x, columns, k))
+        k += np.uint32(1)
     return total
+
+
+@inlined
+def finish_slice(
+    image: float, diagonal: np.ndarray, scale: np.ndarray, factors: tuple[float, ...], s: int,
+    b: np.ndarray, now: np.ndarray, before: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """A step of `relax` on slice s of one column, given its `image` without the diagonal."""
+    (p, q, w, r, c), i = factors, s * LANES
+    x = load(now, i)
+    residual = add_product(times(load(b, i), c), -1, add_product(image, load(diagonal, i), x))
+    weight = add_product(times(load(scale, i), w), r, 1)
+    store(out, i, add_product(add_product(times(x, p), q, load(before, i)), weight, residual))
 
 
 @inlined
@@ -226,7 +289,7 @@ def _multiply_one(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
     for s in range(len(starts) - 1):
-        store(out, s * LANES, _slice_product(starts, columns, values, s, x))
+        store(out, s * LANES, slice_product(starts, 0, columns, values, s, x))
 
 
 @kernel
@@ -242,22 +305,16 @@ def _multiply_lanes(
 
 @kernel
 def _relax_one(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray,
-    scale: np.ndarray, factors: np.ndarray, waves: np.ndarray,
+    starts: np.ndarray, splits: np.ndarray, columns: np.ndarray, values: np.ndarray,
+    diagonal: np.ndarray, scale: np.ndarray, factors: np.ndarray, waves: np.ndarray,
     b: np.ndarray, even: np.ndarray, odd: np.ndarray,
 ) -> None:  # fmt: skip
     for wave in range(len(waves)):
         step, (now, out) = waves[wave, 0], (odd, even) if waves[wave, 0] % 2 else (even, odd)
-        p, q, w, r, c = _five(factors, step)
-        before = out if q else now
+        five, before = step_factors(factors, step), out if factors[step, 1] else now
         for s in range(waves[wave, 1], waves[wave, 2]):
-            i = s * LANES
-            x, image = load(now, i), _slice_product(starts, columns, values, s, now)
-            image = add_product(image, load(diagonal, i), x)
-            residual = add_product(times(load(b, i), c), -1, image)
-            weight = add_product(times(load(scale, i), w), r, 1)
-            kept = add_product(times(x, p), q, load(before, i))
-            store(out, i, add_product(kept, weight, residual))
+            image = slice_product(starts, splits[np.uint64(s)], columns, values, s, now)
+            finish_slice(image, diagonal, scale, five, s, b, now, before, out)
 
 
 @kernel
@@ -268,7 +325,7 @@ def _relax_lanes(
 ) -> None:  # fmt: skip
     for wave in range(len(waves)):
         step, (now, out) = waves[wave, 0], (odd, even) if waves[wave, 0] % 2 else (even, odd)
-        p, q, w, r, c = _five(factors, step)
+        p, q, w, r, c = step_factors(factors, step)
         before = out if q else now
         for first in range(waves[wave, 1] * LANES, waves[wave, 2] * LANES, 4):
             _fetch_ahead(starts, columns, fetch_starts, fetches, values, first, now)
@@ -283,5 +340,6 @@ def _relax_lanes(
 
 
 @inlined
-def _five(array: np.ndarray, row: int) -> tuple[float, float, float, float, float]:
+def step_factors(array: np.ndarray, row: int) -> tuple[float, float, float, float, float]:
+    """p, q, w, r and c of a step of `relax`."""
     return array[row, 0], array[row, 1], array[row, 2], array[row, 3], array[row, 4]

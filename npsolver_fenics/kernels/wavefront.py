@@ -32,7 +32,9 @@ def cache_bytes() -> float:
 class Wavefront:
     """For the slices of a square matrix, given as in `sliced_ell.Pattern`."""
 
-    def __init__(self, starts: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(self, starts: np.ndarray, columns: np.ndarray, group: int = 1) -> None:
+        """No wave ends within a `group` of so many slices."""
+        self._group = group
         self._starts, self._columns, self._slices = starts, columns, len(starts) - 1
         self._waves = {1: np.array([[0, 0, self._slices]])}
 
@@ -47,9 +49,10 @@ class Wavefront:
     def waves(self, steps: int) -> np.ndarray:
         """(·, 3) a step, and the first and the end of the slices that it takes next."""
         if steps not in self._waves:
-            ends = [np.append(np.arange(0, self._slices, _STRIDE), self._slices)]
+            ends = [np.append(np.arange(0, self._slices, _STRIDE * self._group), self._slices)]
             while len(ends) < steps:
-                ends.append(np.searchsorted(self._reach, ends[-1]))
+                ready = np.searchsorted(self._reach, ends[-1])
+                ends.append(ready - ready % self._group * (ready < self._slices))
             fronts = np.transpose(ends)
             waves = np.stack(np.broadcast_arrays(np.arange(steps), fronts[:-1], fronts[1:]), axis=2)
             self._waves[steps] = waves[fronts[:-1] < fronts[1:]]

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from npsolver_fenics.kernels import blocks, sliced_ell
-from npsolver_fenics.kernels.ordering import compact_order
 from npsolver_fenics.kernels.pool import Pool
 from npsolver_fenics.kernels.simd import LANES, padded
 from npsolver_fenics.linalg.rows import LocalRows, summed
@@ -21,10 +20,11 @@ class CompiledBackend:
 
     on_host = True
 
-    def __init__(self, pattern: LocalRows, points: np.ndarray | None = None) -> None:
-        """With the unknowns' (n, 3) `points`, the rows are put in order a little faster."""
-        order = compact_order(pattern.matrix, points)
-        self.comm, self._layout = pattern.comm, Layout(pattern, order)
+    def __init__(
+        self, pattern: LocalRows, points: np.ndarray | None = None, fields: np.ndarray | None = None
+    ) -> None:
+        """The unknowns' (n, 3) `points` and (n,) `fields` serve only speed. See `Layout`."""
+        self.comm, self._layout = pattern.comm, Layout(pattern, points, fields)
         self._slicing: Slicing | None = None
         self._batches = Pool(most_sizes=3)
         self._counting = np.arange(pattern.size, dtype=np.uint32)

@@ -3,6 +3,8 @@
 import numpy as np
 
 from npsolver_fenics.kernels import sliced_ell
+from npsolver_fenics.kernels.components import MOST_COMPONENTS
+from npsolver_fenics.kernels.ordering import compact_order
 from npsolver_fenics.kernels.pool import Pool
 from npsolver_fenics.kernels.simd import padded
 from npsolver_fenics.kernels.wavefront import Wavefront
@@ -17,22 +19,31 @@ class Layout:
     Attributes:
         order: (n,) the unknown in each row.
         places: (n + ghosts,) the row of each unknown.
-        length: The rows of a block.
+        length, height: The rows of a block, without the ghost rows and with them.
+        components: So many consecutive rows are one node's, which lets them share a sweep. It is 1
+            unless the `fields` of the unknowns take turns, as in a blocked space.
     """
 
-    def __init__(self, pattern: LocalRows, order: np.ndarray) -> None:
-        self.pattern, self.order, self.length = pattern, order, padded(pattern.size)
+    def __init__(
+        self, pattern: LocalRows, points: np.ndarray | None, fields: np.ndarray | None
+    ) -> None:
+        self.components = count = _components(fields)
+        graph = pattern.matrix if count == 1 else pattern.matrix[::count, ::count]
+        nodes = compact_order(graph, None if points is None else points[::count])
+        sliced_ell.sort_windows(graph, nodes)
+        self.order = order = (count * nodes[:, None] + np.arange(count, dtype=np.int32)).ravel()
+        self.pattern, self.length = pattern, padded(pattern.size)
         self.pool, self._halo, n = Pool(), None, pattern.size
         self.places = np.arange(self.length - n, self.length + len(pattern.ghosts), dtype=np.uint32)
         self.places[order] = np.arange(n)
         if pattern.halo is not None:
             remote = pattern.with_ghosts(self.places[:n].astype(np.int32))[n:]
             self._halo = Halo(pattern.comm, self.length, pattern.owners, remote)
-        self._with_ghosts = self.length + len(pattern.ghosts)
+        self.height = self.length + len(pattern.ghosts)
 
     def empty(self, width: int, dtype: np.dtype) -> np.ndarray:
         """A block with undefined values."""
-        return self.pool.empty(self._with_ghosts * width, dtype).reshape(-1, width)[: self.length]
+        return self.pool.empty(self.height * width, dtype).reshape(-1, width)[: self.length]
 
     def column(self, values: np.ndarray) -> np.ndarray:
         """(n,) values as a block."""
@@ -46,7 +57,7 @@ class Layout:
             return x
         memory = x.base
         if not (isinstance(memory, np.ndarray) and isinstance(memory.base, memoryview)) or (
-            memory.size != self._with_ghosts * x.shape[1]
+            memory.size != self.height * x.shape[1]
         ):
             room = self.empty(x.shape[1], x.dtype)
             room[:], memory = x, room.base
@@ -65,8 +76,15 @@ class Slicing:
         self.left_out = np.flatnonzero(left_out & ~on_diagonal)
         kept = ~(left_out | on_diagonal)
         self.pattern = sliced_ell.slice_pattern(matrix, layout.order, layout.places, kept)
-        self.wavefront = Wavefront(*self.pattern[:2])
+        self.wavefront = Wavefront(*self.pattern[:2], layout.components)
 
     def holds(self, values: np.ndarray) -> bool:
         """Whether a matrix is zero at all the entries that are left out. Collective."""
         return not anywhere(self.layout.pattern.comm, values[self.left_out].any())
+
+
+def _components(fields: np.ndarray | None) -> int:
+    count = 1 if fields is None else int(fields.max(initial=0)) + 1
+    if fields is None or count > MOST_COMPONENTS or len(fields) % count:
+        return 1
+    return count if (fields.reshape(-1, count) == np.arange(count)).all() else 1

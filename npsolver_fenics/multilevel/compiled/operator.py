@@ -1,13 +1,13 @@
 """An operator in the sliced ELL format."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from npsolver_fenics.kernels import blocks, links, sliced_ell
+from npsolver_fenics.kernels import blocks, components, links, sliced_ell
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.backend import Iterates, Sibling
@@ -61,6 +61,16 @@ class CompiledOperator:
     @property
     def transposed(self) -> "CompiledOperator":
         return self if self.symmetric else self._transposed
+
+    @cached_property
+    def joint(self) -> components.JointLinks | None:
+        """The links that the components of a vector share, if any. Not collective."""
+        layout, values = self._layout, self.arrays(_DOUBLE)[0]
+        if layout.components == 1:
+            return None
+        return components.joint_links(
+            self.slicing.pattern, values, layout.components, layout.height
+        )
 
     def rows(self) -> LocalRows:
         return self._layout.pattern.with_values(self._values)
@@ -122,10 +132,12 @@ class CompiledOperator:
         factors[0, 1] = 0
         # Ranks exchange their ghosts between any two steps.
         depth = slicing.wavefront.depth(len(steps), x) if layout.pattern.halo is None else 1
+        joint = self.joint if x.shape[1] == 1 else None
+        relax = sliced_ell.relax if joint is None else partial(components.relax, joint)
         for first in range(0, len(steps), depth):
             part, now = factors[first : first + depth], layout.with_ghosts(x)
             waves = slicing.wavefront.waves(len(part))
-            sliced_ell.relax(slicing.pattern, matrix, part, waves, b, now, other)
+            relax(slicing.pattern, matrix, part, waves, b, now, other)
             x, other = (other, x) if len(part) % 2 else (x, other)
         return Iterates(x, other)
 
