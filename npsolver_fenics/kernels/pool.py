@@ -23,9 +23,10 @@ class Pool:
     def empty(self, size: int, dtype: np.dtype) -> np.ndarray:
         """A flat array. It is the `base` of all its views, so it outlives them."""
         length = size * np.dtype(dtype).itemsize
-        idle = self._idle.setdefault(length, [])
-        for old in list(self._idle)[: -self._most_sizes]:
-            self._idle.pop(old, None)
+        if (idle := self._idle.get(length)) is None:
+            idle = self._idle.setdefault(length, [])
+            for old in list(self._idle)[: -self._most_sizes]:
+                self._idle.pop(old, None)
         try:
             memory = idle.pop()
         except IndexError:

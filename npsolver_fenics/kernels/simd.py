@@ -4,6 +4,8 @@ numba does not vectorise loops as short as a sparse row, so the kernels that bou
 time use LLVM's vector type through these few operations. LLVM maps it to any processor.
 """
 
+import ctypes
+import math
 import sys
 from collections.abc import Sequence
 from typing import Any
@@ -32,10 +34,10 @@ def padded(count: int) -> int:
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """An array that starts on a cache line, so that no load of lanes straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    start = -memory.ctypes.data % _CACHE_LINE
-    return memory[start : start + size].view(dtype).reshape(shape)
+    memory = np.empty(math.prod(map(int, shape)) * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    # This finds the address several times faster than `memory.ctypes` does.
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _CACHE_LINE
+    return np.ndarray(shape, dtype, memory, start)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> np.ndarray:

@@ -5,6 +5,8 @@ slice; with `LANES` columns they run over the columns. A row's entries in its ow
 come first, since one column needs no loads for them.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -37,16 +39,15 @@ class Pattern(NamedTuple):
         columns: (·, LANES) the column of each entry.
         entries: (·, LANES) its place in the CSR values, or -1 for padding.
         splits: Up to the row splits[s], the columns of slice s lie in its own window.
-        fetch_starts, fetches: For each four rows, the columns that will soon be read and are
-            probably not in the cache. The processor cannot foresee them.
+        fetches: It gives, as CSR for each four rows, the columns that will soon be read and are
+            probably not in the cache. The processor cannot foresee them. One column needs none.
     """
 
     starts: np.ndarray
     columns: np.ndarray
     entries: np.ndarray
     splits: np.ndarray
-    fetch_starts: np.ndarray
-    fetches: np.ndarray
+    fetches: Callable[[], tuple[np.ndarray, np.ndarray]]
 
     def values(self, data: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """(·, LANES) the CSR values `data` in this pattern."""
@@ -56,18 +57,22 @@ class Pattern(NamedTuple):
 
 
 def slice_pattern(
-    matrix: sparse.csr_array, rows: np.ndarray, renumbered: np.ndarray, kept: np.ndarray
-) -> Pattern:
-    """The `kept` entries of the given `rows` of a matrix, with column j at `renumbered[j]`."""
+    matrix: sparse.csr_array, rows: np.ndarray, renumbered: np.ndarray, kept: np.ndarray,
+    square: bool = False,
+) -> Pattern:  # fmt: skip
+    """The `kept` entries of the given `rows` of a matrix, with column j at `renumbered[j]`.
+
+    Only a `square` one, whose rows and columns then have one order, has entries in their windows.
+    """
     row_starts, row_columns = unsigned(matrix)
     starts = _slice_starts(row_starts, rows, kept)
     columns = aligned_empty((starts[-1], LANES), np.uint32)
     entries = np.empty(columns.shape, np.int32)
     splits = _place(
-        row_starts, row_columns, rows, renumbered, kept, matrix.shape[1], starts, columns, entries
+        row_starts, row_columns, rows, renumbered, kept, square, starts, columns, entries
     )
-    fetches = _fetches(starts, columns, columns.max(initial=0))
-    return Pattern(starts, columns, entries, splits, *fetches)
+    fetches = cache(lambda: _fetches(starts, columns, columns.max(initial=0)))
+    return Pattern(starts, columns, entries, splits, fetches)
 
 
 def sort_windows(graph: sparse.csr_array, order: np.ndarray) -> None:
@@ -83,7 +88,7 @@ def sort_windows(graph: sparse.csr_array, order: np.ndarray) -> None:
 def multiply(pattern: Pattern, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out = A x. `out` has whole slices."""
     if x.shape[1] == LANES:
-        _multiply_lanes(*pattern[:2], *pattern[4:], values, x, out)
+        _multiply_lanes(*pattern[:2], *pattern.fetches(), values, x, out)
     else:
         _multiply_one(pattern.starts, pattern.columns, values, x.reshape(-1), out.reshape(-1))
 
@@ -101,7 +106,7 @@ def relax(
         blocks: b, x and y. x has ghost rows.
     """
     if blocks[0].shape[1] == LANES:
-        _relax_lanes(*pattern[:2], *pattern[4:], *matrix, factors, waves, *blocks)
+        _relax_lanes(*pattern[:2], *pattern.fetches(), *matrix, factors, waves, *blocks)
     else:
         flat = (block.reshape(-1) for block in blocks)
         _relax_one(pattern.starts, pattern.splits, pattern.columns, *matrix, factors, waves, *flat)
@@ -170,9 +175,9 @@ def _slice_starts(row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray) ->
 @kernel
 def _place(
     row_starts: np.ndarray, row_columns: np.ndarray, rows: np.ndarray, renumbered: np.ndarray,
-    kept: np.ndarray, width: int, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray,
+    kept: np.ndarray, square: bool, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    splits, whole = starts[1:].copy(), len(rows) // WINDOW
+    splits, whole, j = starts[1:].copy(), square * len(rows) // WINDOW, np.uint32(0)
     for i in range(len(splits) * LANES):
         s, lane, window = i // LANES, i % LANES, i // WINDOW
         front, back = np.int64(starts[s]), np.int64(starts[s + 1])
@@ -180,14 +185,14 @@ def _place(
             for entry in range(row_starts[rows[i]], row_starts[rows[i] + 1]):
                 if kept[entry]:
                     j = renumbered[row_columns[entry]]
-                    is_near = j // WINDOW == window
+                    is_near = (j // WINDOW == window) | (window >= whole)
                     k = np.uint64(front if is_near else back - 1)
                     columns[k, lane], entries[k, lane] = j, entry
                     front, back = front + is_near, back - 1 + is_near
         splits[s] = min(splits[s], back if window < whole else starts[s])
-        # Padding reads the row's own value, which is in the cache.
+        # Padding reads a value that is in the cache, and in the window.
         for rest in range(front, back):
-            columns[rest, lane], entries[rest, lane] = min(i, width - 1), -1
+            columns[rest, lane], entries[rest, lane] = i if square else j, -1
     return splits
 
 

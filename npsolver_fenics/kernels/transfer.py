@@ -13,10 +13,14 @@ from npsolver_fenics.kernels.simd import (
     aligned_empty,
     aligned_zeros,
     load,
+    prefetch,
     store,
     sum_of,
     zeros,
 )
+
+# How far ahead the rows of the panels are fetched: 2 KB, which is memory's latency at full speed.
+_AHEAD = 64
 
 
 class Panels(NamedTuple):
@@ -75,6 +79,7 @@ def _unpack(starts: np.ndarray, values: np.ndarray, p: int, room: np.ndarray) ->
     """Convert panel p to the floats `room`, and return its length."""
     begin, end = np.int64(starts[p]), np.int64(starts[p + 1])
     for k in range(begin, end):
+        prefetch(values, k + _AHEAD)
         store(room, k - begin, load(values, k))
     return end - begin
 
@@ -122,6 +127,7 @@ def _restrict_one(
     for p in range(len(starts) - 1):
         here = load(x, p * LANES)
         for k in range(starts[p], starts[p + 1]):
+            prefetch(values, k + _AHEAD)
             store(sums, columns[k], add_product(load(sums, columns[k]), load(values, k), here))
     for j in range(len(sums)):
         loads[j, 0] = unit * sum_of(load(sums, j))
@@ -135,6 +141,7 @@ def _prolong_one(
     for p in range(len(starts) - 1):
         total = zeros(out)
         for k in range(starts[p], starts[p + 1]):
+            prefetch(values, k + _AHEAD)
             total = add_product(total, load(values, k), a[columns[k]])
         store(out, p * LANES, add_product(load(out, p * LANES) if add else zeros(out), unit, total))
 
@@ -146,6 +153,8 @@ def _restrict_lanes(
 ) -> None:  # fmt: skip
     for p in range(len(starts) - 1):
         length, shift = _unpack(starts, values, p, room), np.int64(starts[p])
+        for i in range((p + 2) * LANES, (p + 3) * LANES):
+            prefetch(x, i)
         add_transposed_panel_product(room, 0, length, columns, shift, unit, x, p * LANES, sums)
 
 
@@ -156,4 +165,6 @@ def _prolong_lanes(
 ) -> None:  # fmt: skip
     for p in range(len(starts) - 1):
         length, shift = _unpack(starts, values, p, room), np.int64(starts[p])
+        for i in range((p + 2) * LANES, (p + 3) * LANES):
+            prefetch(out, i)
         add_panel_product(room, 0, length, columns, shift, unit, a, out, p * LANES, add)

@@ -95,6 +95,9 @@ class Operator(Protocol):
     def smooth(self, b: Block, x: Block | None, steps: Steps) -> Iterates:
         """Take the steps on A x = b from x, which is overwritten, or from zero."""
 
+    def presmooth(self, b: Block, steps: Steps) -> tuple[Block | None, Block]:
+        """x after the steps from zero, or None if there are none; and b − A x."""
+
     def coarse_correction(self, basis: Prolongator, exact: bool) -> CoarseCorrection:
         """Form and factorise ΦᵀAΦ, which must be regular; in float64 if `exact`."""
 

@@ -23,7 +23,7 @@ class Cycle(NamedTuple):
         A, pre, post = self.A, self.pre, self.post
         if transposed:
             A, pre, post = A.transposed, post, pre
-        x = A.smooth(b, None, pre).x
-        if self.coarse is not None:
-            x = self.coarse.add(b if x is None else A.residual(b, x), x, transposed)
-        return A.smooth(b, x, post)
+        if self.coarse is None:
+            return A.smooth(b, A.smooth(b, None, pre).x, post)
+        x, r = A.presmooth(b, pre)
+        return A.smooth(b, self.coarse.add(r, x, transposed), post)

@@ -142,6 +142,10 @@ class TensorOperator:
             before, x = x, after
         return Iterates(x, before)
 
+    def presmooth(self, b: Tensor, steps: Steps) -> tuple[Tensor | None, Tensor]:
+        x = self.smooth(b, None, steps).x
+        return x, b if x is None else self.residual(b, x)
+
     def coarse_correction(self, basis: Prolongator, exact: bool) -> "_Correction":
         if basis not in self._corrections:
             self._corrections[basis] = _Correction(self, basis)

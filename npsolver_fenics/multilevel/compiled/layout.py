@@ -75,7 +75,7 @@ class Slicing:
         self.diagonal = np.flatnonzero(on_diagonal)[layout.order]
         self.left_out = np.flatnonzero(left_out & ~on_diagonal)
         kept = ~(left_out | on_diagonal)
-        self.pattern = sliced_ell.slice_pattern(matrix, layout.order, layout.places, kept)
+        self.pattern = sliced_ell.slice_pattern(matrix, layout.order, layout.places, kept, True)
         self.wavefront = Wavefront(*self.pattern[:2], layout.components)
 
     def holds(self, values: np.ndarray) -> bool:

@@ -25,6 +25,8 @@ from npsolver_fenics.multilevel.smoother import Steps
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 # The slices of one window of `compact_order`.
 _NEARBY = 4
+# The factors of `sliced_ell.relax` that give b − A x.
+_RESIDUAL = (0, 0, 0, 1, 1)
 
 
 class CompiledOperator:
@@ -83,7 +85,7 @@ class CompiledOperator:
         return self._relax([(0, 0, 0, -1, 0)], x, x).x
 
     def residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self._relax([(0, 0, 0, 1, 1)], b, x).x
+        return self._relax([_RESIDUAL], b, x).x
 
     def smooth(self, b: np.ndarray, x: np.ndarray | None, steps: Steps) -> Iterates:
         if x is None and steps:
@@ -92,7 +94,14 @@ class CompiledOperator:
             steps = steps[1:]
         if x is None or not steps:
             return Iterates(x, None)
-        return self._relax([(1 + alpha, -alpha, beta, 0, 1) for alpha, beta in steps], b, x)
+        return self._relax(_factors(steps), b, x)
+
+    def presmooth(self, b: np.ndarray, steps: Steps) -> tuple[np.ndarray | None, np.ndarray]:
+        if not steps:
+            return None, b
+        # As one more step, the residual shares the others' sweep through memory.
+        r, x = self._relax([*_factors(steps[1:]), _RESIDUAL], b, self.smooth(b, None, steps[:1]).x)
+        return x, r
 
     def coarse_correction(self, basis: Prolongator, exact: bool) -> Replicated | Distributed:
         last = self._correction
@@ -161,3 +170,7 @@ class CompiledOperator:
         strong = -packed > SELECTION.strong * np.repeat(np.abs(largest), lengths, axis=0)
         linked = (self.diagonal[:, 0] > np.abs(self.arrays(_DOUBLE)[1])) & (diagonal != 0)
         return strong / np.where(strong, -packed, 1), linked / np.where(linked, diagonal, 1)
+
+
+def _factors(steps: Steps) -> list[tuple[float, ...]]:
+    return [(1 + alpha, -alpha, beta, 0, 1) for alpha, beta in steps]
