@@ -4,6 +4,7 @@ Numbers that lie in one window of rows are picked from registers, and the compon
 in one load.
 """
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from npsolver_fenics.kernels.jit import inlined
-from npsolver_fenics.kernels.simd import LANES, Lanes, gather, has_avx512, load, shuffled
+from npsolver_fenics.kernels.simd import LANES, Lanes, gather, has_avx512, load, prefetch, shuffled
 
 # The rows of a window. Picking from twice as many would gain little more.
 WINDOW = 4 * LANES
+# How many rows of a matrix are fetched ahead.
+_AHEAD = 32
 _WORD = ir.IntType(32)
-
-
-def node_width(components: int) -> int:
-    """The numbers that the load of one node takes: a power of two."""
-    return 1 << (components - 1).bit_length()
 
 
 @inlined
@@ -31,17 +29,6 @@ def gather_in_window(x: np.ndarray, i: int, columns: np.ndarray, k: int) -> floa
     if _can_pick():
         return _picked(x, i // WINDOW * WINDOW, load(columns, k))
     return gather(x, columns, k)
-
-
-@inlined
-def node_products(
-    columns: np.ndarray, values: np.ndarray, begin: int, end: int, x: np.ndarray, components: tuple
-) -> tuple[float, ...]:
-    """Σₖ values[k, node] x[columns[k, node] + c] over begin:end, for `LANES` nodes and each c.
-
-    The sums lie node by node, as x does, in one set of lanes for each of the `components`.
-    """
-    return _node_products(columns, values, np.int64(begin), np.int64(end), x, components)
 
 
 @intrinsic
@@ -82,42 +69,73 @@ def _picked(_: Any, x: Any, first: Any, places: Any) -> Any:
     return Lanes(x.dtype)(x, types.intp, places), build
 
 
+@inlined
+def node_products(
+    columns: np.ndarray, begin: int, end: int, values: np.ndarray, at: int, x: np.ndarray,
+    components: tuple[int, ...], planes: tuple[int, ...],
+) -> tuple[float, ...]:  # fmt: skip
+    """The sums over the links begin:end of `LANES` nodes of c `components`, node by node as in x.
+
+    `columns` holds the row of x at which each link's node starts; x is read up to one row beyond
+    that node. From the row `at` on, `values` has c rows for each link and each of the `planes`,
+    laid out as the sums are. Plane d multiplies the component d further on, cyclically. With no
+    planes, a link has one row of values, which the components share. Only the lengths of the
+    tuples count: they are part of their types, so each case gets its own code.
+    """
+    sums, rows = _zero_sums(x, components), max(len(planes) * len(components), 1)
+    while begin < end:
+        prefetch(columns, begin + _AHEAD)
+        for row in range(rows):
+            prefetch(values, at + row + _AHEAD)
+        sums = _add_link(columns, begin, values, at, x, sums, planes)
+        begin, at = begin + 1, at + rows
+    return sums
+
+
 @intrinsic
-def _node_products(
-    _: Any, columns: Any, values: Any, begin: Any, end: Any, x: Any, components: Any
+def _add_link(
+    _: Any, columns: Any, k: Any, values: Any, at: Any, x: Any, sums: Any, planes: Any
 ) -> Any:
-    count, width = len(components), node_width(len(components))
+    count = len(sums)
+    # A load takes a power of two.
+    width, rows = count + (count == 3), range(count * LANES)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        column_data, value_data, x_data = (
-            context.make_array(signature.args[i])(context, builder, arguments[i]).data
-            for i in (0, 1, 4)
-        )
-        number, one = context.get_value_type(x.dtype), arguments[2].type(1)
-        zero = ir.Constant(ir.VectorType(number, LANES * width), None)
-        total = cgutils.alloca_once_value(builder, zero)
-        with cgutils.for_range_slice(builder, arguments[2], arguments[3], one) as (k, _):
-            first, parts = builder.mul(k, k.type(LANES)), []
-            for node in range(LANES):
-                column = builder.load(builder.gep(column_data, [builder.add(first, k.type(node))]))
-                start = builder.gep(x_data, [builder.zext(column, k.type)])
-                parts.append(_loaded(builder, start, ir.VectorType(number, width)))
-            while len(parts) > 1:
-                both = range(2 * parts[0].type.count)
-                parts = [
-                    shuffled(builder, *parts[i : i + 2], both) for i in range(0, len(parts), 2)
-                ]
-            row = _loaded(builder, builder.gep(value_data, [first]), ir.VectorType(number, LANES))
-            spread = shuffled(builder, row, row, [i // width for i in range(LANES * width)])
-            product = builder.fmul(spread, parts[0], flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-        sums, used = builder.load(total), [i for i in range(LANES * width) if i % width < count]
-        lanes = [
-            shuffled(builder, sums, sums, used[i : i + LANES]) for i in range(0, len(used), LANES)
-        ]
-        return context.make_tuple(builder, signature.return_type, lanes)
+        def address(argument: int, index: Any, offset: int = 0, step: int = LANES) -> Any:
+            data = context.make_array(signature.args[argument])(
+                context, builder, arguments[argument]
+            ).data
+            return builder.gep(
+                data, [builder.add(builder.mul(index, index.type(step)), index.type(offset))]
+            )
 
-    return types.UniTuple(Lanes(x.dtype), count)(columns, values, begin, end, x, components), build
+        number, k, at, nodes = context.get_value_type(x.dtype), arguments[1], arguments[3], []
+        for node in range(LANES):
+            column = builder.zext(builder.load(address(0, k, node)), k.type)
+            nodes.append(_loaded(builder, address(4, column, step=1), ir.VectorType(number, width)))
+        while len(nodes) > 1:
+            both = range(2 * nodes[0].type.count)
+            nodes = [shuffled(builder, *nodes[i : i + 2], both) for i in range(0, len(nodes), 2)]
+        totals, lanes = cgutils.unpack_tuple(builder, arguments[5]), ir.VectorType(number, LANES)
+        for plane, part in product(range(len(planes) or 1), range(count)):
+            own = rows[part * LANES : (part + 1) * LANES]
+            weights = _loaded(
+                builder, address(2, at, bool(len(planes)) * (plane * count + part) * LANES), lanes
+            )
+            if not len(planes):
+                weights = shuffled(builder, weights, weights, [i // count for i in own])
+            places = [i // count * width + (i + plane) % count for i in own]
+            term = builder.fmul(weights, shuffled(builder, *2 * nodes, places), flags=["contract"])
+            totals[part] = builder.fadd(totals[part], term, flags=["contract"])
+        return context.make_tuple(builder, sums, totals)
+
+    return sums(columns, types.intp, values, types.intp, x, sums, planes), build
+
+
+@intrinsic
+def _zero_sums(_: Any, x: Any, components: Any) -> Any:
+    kind = types.UniTuple(Lanes(x.dtype), len(components))
+    return kind(x, components), lambda context, *_: context.get_constant_null(kind)
 
 
 def _loaded(builder: Any, start: Any, kind: ir.VectorType) -> Any:

@@ -21,6 +21,7 @@ from npsolver_fenics.kernels.simd import (
     gather,
     load,
     magnitudes,
+    padded,
     prefetch,
     store,
     times,
@@ -58,18 +59,19 @@ class Pattern(NamedTuple):
 
 def slice_pattern(
     matrix: sparse.csr_array, rows: np.ndarray, renumbered: np.ndarray, kept: np.ndarray,
-    square: bool = False,
+    square: int = 0,
 ) -> Pattern:  # fmt: skip
     """The `kept` entries of the given `rows` of a matrix, with column j at `renumbered[j]`.
 
-    Only a `square` one, whose rows and columns then have one order, has entries in their windows.
+    If rows and columns then have one order, `square` is the number of rows with padding. Only such
+    a pattern has entries in their own windows.
     """
-    row_starts, row_columns = unsigned(matrix)
-    starts = _slice_starts(row_starts, rows, kept)
+    (row_starts, row_columns), kept = unsigned(matrix), kept.view(np.uint8)
+    starts = _slice_starts(row_starts, rows, kept, (square or padded(len(rows))) // LANES)
     columns = aligned_empty((starts[-1], LANES), np.uint32)
     entries = np.empty(columns.shape, np.int32)
     splits = _place(
-        row_starts, row_columns, rows, renumbered, kept, square, starts, columns, entries
+        row_starts, row_columns, rows, renumbered, kept, square > 0, starts, columns, entries
     )
     fetches = cache(lambda: _fetches(starts, columns, columns.max(initial=0)))
     return Pattern(starts, columns, entries, splits, fetches)
@@ -142,28 +144,32 @@ def pack(
 def _sort_windows(
     starts: np.ndarray, columns: np.ndarray, windows: np.ndarray, order: np.ndarray
 ) -> None:
-    keys = np.empty(WINDOW, np.int64)
-    for first in range(0, len(order), WINDOW):
-        for i in range(min(WINDOW, len(order) - first)):
-            row = order[first + i]
-            entry, end = starts[row], starts[row + 1]
-            key, j = np.int64(end - entry) << 32, i
-            while entry < end:
-                key += windows[columns[entry]] != first // WINDOW
-                entry += np.uint32(1)
-            while j and keys[j - 1] < key:
-                keys[j], order[first + j], j = keys[j - 1], order[first + j - 1], j - 1
-            keys[j], order[first + j] = key, row
+    keys = np.empty(len(order), np.int64)
+    for row in range(len(order)):
+        entry, end = starts[row], starts[row + 1]
+        key = np.int64(end - entry) << 32
+        # Written so that LLVM does not unroll so short a loop.
+        while entry < end:
+            key += windows[columns[entry]] != windows[row]
+            entry += np.uint32(1)
+        keys[row] = key
+    for i in range(len(order)):
+        row, j = order[i], i
+        while j % WINDOW and keys[order[j - 1]] < keys[row]:
+            order[j], j = order[j - 1], j - 1
+        order[j] = row
 
 
 @kernel
-def _slice_starts(row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    starts = np.zeros((len(rows) + LANES - 1) // LANES + 1, np.uint32)
-    for s in range(len(starts) - 1):
+def _slice_starts(
+    row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray, slices: int
+) -> np.ndarray:
+    starts = np.zeros(slices + 1, np.uint32)
+    for s in range(slices):
         longest = 0
         for i in range(s * LANES, min((s + 1) * LANES, len(rows))):
+            prefetch(kept, row_starts[rows[min(i + LANES, len(rows) - 1)]])
             length, entry, end = 0, row_starts[rows[i]], row_starts[rows[i] + 1]
-            # Written so that LLVM does not unroll so short a loop.
             while entry < end:
                 length += kept[entry]
                 entry += np.uint32(1)
@@ -182,13 +188,18 @@ def _place(
         s, lane, window = i // LANES, i % LANES, i // WINDOW
         front, back = np.int64(starts[s]), np.int64(starts[s + 1])
         if i < len(rows):
-            for entry in range(row_starts[rows[i]], row_starts[rows[i] + 1]):
+            coming = row_starts[rows[min(i + LANES, len(rows) - 1)]]
+            prefetch(row_columns, coming)
+            prefetch(kept, coming)
+            entry, end = row_starts[rows[i]], row_starts[rows[i] + 1]
+            while entry < end:
                 if kept[entry]:
                     j = renumbered[row_columns[entry]]
-                    is_near = (j // WINDOW == window) | (window >= whole)
-                    k = np.uint64(front if is_near else back - 1)
+                    is_near = np.int64((j // WINDOW == window) | (window >= whole))
+                    k = np.uint64(back - 1 + is_near * (front - back + 1))
                     columns[k, lane], entries[k, lane] = j, entry
                     front, back = front + is_near, back - 1 + is_near
+                entry += np.uint32(1)
         splits[s] = min(splits[s], back if window < whole else starts[s])
         # Padding reads a value that is in the cache, and in the window.
         for rest in range(front, back):
@@ -241,7 +252,7 @@ def _fill(entries: np.ndarray, data: np.ndarray, values: np.ndarray) -> None:
 
 
 @inlined
-def slice_product(
+def _slice_product(
     starts: np.ndarray, split: int, columns: np.ndarray, values: np.ndarray, s: int, x: np.ndarray
 ) -> float:
     """Slice s of A x, for one column. Its columns up to the `split` lie in its own window."""
@@ -294,7 +305,7 @@ def _multiply_one(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
     for s in range(len(starts) - 1):
-        store(out, s * LANES, slice_product(starts, 0, columns, values, s, x))
+        store(out, s * LANES, _slice_product(starts, 0, columns, values, s, x))
 
 
 @kernel
@@ -318,7 +329,7 @@ def _relax_one(
         step, (now, out) = waves[wave, 0], (odd, even) if waves[wave, 0] % 2 else (even, odd)
         five, before = step_factors(factors, step), out if factors[step, 1] else now
         for s in range(waves[wave, 1], waves[wave, 2]):
-            image = slice_product(starts, splits[np.uint64(s)], columns, values, s, now)
+            image = _slice_product(starts, splits[np.uint64(s)], columns, values, s, now)
             finish_slice(image, diagonal, scale, five, s, b, now, before, out)
 
 

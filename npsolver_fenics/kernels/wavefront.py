@@ -33,7 +33,7 @@ class Wavefront:
     """For the slices of a square matrix, given as in `sliced_ell.Pattern`."""
 
     def __init__(self, starts: np.ndarray, columns: np.ndarray, group: int = 1) -> None:
-        """No wave ends within a `group` of so many slices."""
+        """The slices come in whole groups of so many, within which no wave ends."""
         self._group = group
         self._starts, self._columns, self._slices = starts, columns, len(starts) - 1
         self._waves = {1: np.array([[0, 0, self._slices]])}
@@ -52,7 +52,7 @@ class Wavefront:
             ends = [np.append(np.arange(0, self._slices, _STRIDE * self._group), self._slices)]
             while len(ends) < steps:
                 ready = np.searchsorted(self._reach, ends[-1])
-                ends.append(ready - ready % self._group * (ready < self._slices))
+                ends.append(ready - ready % self._group)
             fronts = np.transpose(ends)
             waves = np.stack(np.broadcast_arrays(np.arange(steps), fronts[:-1], fronts[1:]), axis=2)
             self._waves[steps] = waves[fronts[:-1] < fronts[1:]]

@@ -24,21 +24,16 @@ from npsolver_fenics.multilevel.stopping import ErrorBelow
 from npsolver_fenics.multilevel.system import LinearSystem
 from npsolver_fenics.setup import Setup
 
-# How the components differ, and the least and the most of the groups that can then be joint.
-KINDS = {
-    "alike": (0.9, 1),
-    "own diagonals": (0.9, 1),
-    "slip wall": (0.5, 0.95),
-    "coupled at a wall": (0.5, 0.97),
-    "own links": (0, 0),
-}
+KINDS = ["slip wall", "own links", "alike", "coupled", "coupled at a wall", "own diagonals"]
 
 
 def vector_matrix(count, kind, drift=0.0):
     """Diffusion of so many components, with zeros stored between them as DOLFINx does."""
     scalar, size = laplacian(drift, k=np.linspace(1, 3, SIDE + 1)), count * SIDE**2
     factors = 1 + np.arange(count) * (kind == "own links")
-    A = sparse.kron(scalar, np.diag(factors), "csr")
+    A = sparse.kron(
+        scalar, np.diag(factors) + 0.1 * np.tri(count, k=-1) * (kind == "coupled"), "csr"
+    )
     wall = np.arange(size) < count * SIDE
     if kind == "own diagonals":
         A = A + sparse.diags_array(0.01 * (np.arange(size) % count))
@@ -53,8 +48,16 @@ def vector_matrix(count, kind, drift=0.0):
     return pattern
 
 
-def joint_share(operator):
-    return 0 if operator.joint is None else np.mean(np.diff(operator.joint.starts) > 0)
+def values_per_link(operator):
+    """The mean over this rank's links between nodes."""
+    return operator.by_nodes[np.dtype(float)].starts[-1] / operator.slicing.nodes.starts[-1]
+
+
+def is_as_small_as_can_be(operator, count, kind):
+    """A wall takes 1 of the 29 lines of nodes, and the groups that touch it under a third."""
+    most = count**2 if "coupled" in kind else count if kind in KINDS[:2] else 1
+    found = values_per_link(operator)
+    return found < 1 + (most - 1) / 3 if "wall" in kind else found == pytest.approx(most, rel=0.02)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -64,8 +67,8 @@ def test_a_joint_sweep_is_smoothing_step_by_step(kind, count, dtype, monkeypatch
     monkeypatch.setattr(wavefront, "_STRIDE", 2)
     A = vector_matrix(count, kind, drift=0.1)
     backend = CompiledBackend(rows_of(A), fields=np.arange(A.shape[0]) % count)
-    operator, (least, most) = backend.operator(A.data, False), KINDS[kind]
-    assert least <= joint_share(operator) <= most
+    operator = backend.operator(A.data, False)
+    assert is_as_small_as_can_be(operator, count, kind)
 
     b, x = np.random.default_rng(0).normal(size=(2, A.shape[0])).astype(dtype)
     rounding = 200 * np.finfo(dtype).eps
@@ -78,7 +81,7 @@ def test_a_joint_sweep_is_smoothing_step_by_step(kind, count, dtype, monkeypatch
     assert np.allclose(backend.to_host(found.x), x, rtol=0, atol=rounding)
 
 
-def test_no_component_reads_another():
+def test_components_that_do_not_couple_never_read_each_other():
     A = vector_matrix(3, "alike")
     backend = CompiledBackend(rows_of(A), fields=(fields := np.arange(A.shape[0]) % 3))
     x = np.where(fields == 0, np.nan, 1.0)
@@ -92,13 +95,13 @@ def follow_changing_matrices(comm):
     share = -(-(SIDE**2) // max(comm.size - 1, 1))
     mine = slice(*count * np.minimum(share * (comm.rank + np.arange(2)), SIDE**2))
     b = np.random.default_rng(0).normal(size=count * SIDE**2)
-    for kind in ("slip wall", "own links", "alike", "coupled at a wall", "own diagonals"):
+    for kind in KINDS:
         A, fields = vector_matrix(count, kind), np.arange(len(b))[mine] % count
         solver = setup.follow(LinearSystem.of(LocalRows(comm, A[mine], len(fields)), fields=fields))
         solution = solver.solve(solver.backend.column(b[mine]), ErrorBelow(1e-8))
         x = np.concatenate(comm.allgather(solver.backend.to_host(solution.x)))
         assert apart(x, spsolve(A, b)) < 1e-8 and "algebraic" in solution.method
-        assert (joint_share(solver.A) > 0.5) == (kind != "own links" and len(fields) > 0)
+        assert not len(fields) or "wall" in kind or is_as_small_as_can_be(solver.A, count, kind)
 
 
 def test_the_sweep_follows_a_matrix_whose_components_part_and_join():
@@ -120,7 +123,7 @@ def viscous_step(mesh, degree, mass):
     ksp = ksp_for("options", A, V)
     errors = solved(ksp, b) - (exact := by_lu(A, b))
     assert mesh.comm.allreduce(errors @ errors) < 1e-14 * mesh.comm.allreduce(exact @ exact)
-    assert joint_share(ksp.getPC().getPythonContext()._matrix.solver.A) > 0.3
+    assert values_per_link(ksp.getPC().getPythonContext()._matrix.solver.A) < 1 + 0.7 * (d - 1)
 
 
 @pytest.mark.parametrize("mass", [1.0, 1e5])

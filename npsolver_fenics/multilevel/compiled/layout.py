@@ -3,7 +3,7 @@
 import numpy as np
 
 from npsolver_fenics.kernels import sliced_ell
-from npsolver_fenics.kernels.components import MOST_COMPONENTS
+from npsolver_fenics.kernels.components import MOST_COMPONENTS, node_pattern
 from npsolver_fenics.kernels.ordering import compact_order
 from npsolver_fenics.kernels.pool import Pool
 from npsolver_fenics.kernels.simd import padded
@@ -12,7 +12,7 @@ from npsolver_fenics.linalg.rows import Halo, LocalRows, anywhere
 
 
 class Layout:
-    """A block has the owned rows in `order`, then zeros up to a whole slice. Collective.
+    """A block has the owned rows in `order`, then zeros up to a whole group of slices. Collective.
 
     Behind each block that `empty` gives lies room for the ghost rows.
 
@@ -27,19 +27,21 @@ class Layout:
     def __init__(
         self, pattern: LocalRows, points: np.ndarray | None, fields: np.ndarray | None
     ) -> None:
-        self.components = count = _components(fields)
+        self.components = count = _components(fields, len(pattern.ghosts))
         graph = pattern.matrix if count == 1 else pattern.matrix[::count, ::count]
         nodes = compact_order(graph, None if points is None else points[::count])
         sliced_ell.sort_windows(graph, nodes)
         self.order = order = (count * nodes[:, None] + np.arange(count, dtype=np.int32)).ravel()
-        self.pattern, self.length = pattern, padded(pattern.size)
+        # The load of a node may reach one row beyond it, be it the last owned one or the last
+        # ghost.
+        self.pattern, self.length = pattern, count * padded(len(nodes) + (count > 1))
         self.pool, self._halo, n = Pool(), None, pattern.size
         self.places = np.arange(self.length - n, self.length + len(pattern.ghosts), dtype=np.uint32)
         self.places[order] = np.arange(n)
         if pattern.halo is not None:
             remote = pattern.with_ghosts(self.places[:n].astype(np.int32))[n:]
             self._halo = Halo(pattern.comm, self.length, pattern.owners, remote)
-        self.height = self.length + len(pattern.ghosts)
+        self.height = self.length + len(pattern.ghosts) + (count > 1)
 
     def empty(self, width: int, dtype: np.dtype) -> np.ndarray:
         """A block with undefined values."""
@@ -67,7 +69,11 @@ class Layout:
 
 
 class Slicing:
-    """The layout's pattern in slices, less its diagonal and the entries `left_out`."""
+    """The layout's pattern in slices, less its diagonal and the entries `left_out`.
+
+    Attributes:
+        nodes: The same by nodes, if the layout has several components.
+    """
 
     def __init__(self, layout: Layout, left_out: np.ndarray) -> None:
         matrix, self.layout = layout.pattern.matrix, layout
@@ -75,7 +81,12 @@ class Slicing:
         self.diagonal = np.flatnonzero(on_diagonal)[layout.order]
         self.left_out = np.flatnonzero(left_out & ~on_diagonal)
         kept = ~(left_out | on_diagonal)
-        self.pattern = sliced_ell.slice_pattern(matrix, layout.order, layout.places, kept, True)
+        self.pattern = sliced_ell.slice_pattern(
+            matrix, layout.order, layout.places, kept, layout.length
+        )
+        self.nodes = None
+        if layout.components > 1:
+            self.nodes = node_pattern(self.pattern, layout.components, layout.height)
         self.wavefront = Wavefront(*self.pattern[:2], layout.components)
 
     def holds(self, values: np.ndarray) -> bool:
@@ -83,8 +94,8 @@ class Slicing:
         return not anywhere(self.layout.pattern.comm, values[self.left_out].any())
 
 
-def _components(fields: np.ndarray | None) -> int:
+def _components(fields: np.ndarray | None, ghosts: int) -> int:
     count = 1 if fields is None else int(fields.max(initial=0)) + 1
-    if fields is None or count > MOST_COMPONENTS or len(fields) % count:
+    if fields is None or count > MOST_COMPONENTS or len(fields) % count or ghosts % count:
         return 1
     return count if (fields.reshape(-1, count) == np.arange(count)).all() else 1

@@ -64,22 +64,21 @@ class CompiledOperator:
     def transposed(self) -> "CompiledOperator":
         return self if self.symmetric else self._transposed
 
-    @cached_property
-    def joint(self) -> components.JointLinks | None:
-        """The links that the components of a vector share, if any. Not collective."""
-        layout, values = self._layout, self.arrays(_DOUBLE)[0]
-        if layout.components == 1:
-            return None
-        return components.joint_links(
-            self.slicing.pattern, values, layout.components, layout.height
-        )
-
     def rows(self) -> LocalRows:
         return self._layout.pattern.with_values(self._values)
 
     def arrays(self, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The values off the diagonal, the diagonal and D⁻¹."""
         return self._by_type[dtype]
+
+    @cached_property
+    def by_nodes(self) -> dict[np.dtype, components.NodeValues]:
+        """For each type, the values off the diagonal in the slicing's `nodes`. Not collective."""
+        slicing, layout, values = self.slicing, self._layout, self.arrays(_DOUBLE)[0]
+        assert slicing.nodes is not None
+        return components.node_values(
+            slicing.nodes, slicing.pattern, values, layout.height, layout.pool
+        )
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return self._relax([(0, 0, 0, -1, 0)], x, x).x
@@ -141,12 +140,13 @@ class CompiledOperator:
         factors[0, 1] = 0
         # Ranks exchange their ghosts between any two steps.
         depth = slicing.wavefront.depth(len(steps), x) if layout.pattern.halo is None else 1
-        joint = self.joint if x.shape[1] == 1 else None
-        relax = sliced_ell.relax if joint is None else partial(components.relax, joint)
+        relax = partial(sliced_ell.relax, slicing.pattern, matrix)
+        if slicing.nodes is not None and x.shape[1] == 1:
+            relax = partial(components.relax, slicing.nodes, (*self.by_nodes[x.dtype], *matrix[1:]))
         for first in range(0, len(steps), depth):
             part, now = factors[first : first + depth], layout.with_ghosts(x)
             waves = slicing.wavefront.waves(len(part))
-            relax(slicing.pattern, matrix, part, waves, b, now, other)
+            relax(part, waves, b, now, other)
             x, other = (other, x) if len(part) % 2 else (x, other)
         return Iterates(x, other)
 
