@@ -6,6 +6,7 @@ Columns from n on are ghosts. Aggregates never contain one, but smoothing reads 
 import numpy as np
 
 from npsolver_fenics.kernels.jit import inlined, kernel
+from npsolver_fenics.kernels.simd import LANES, load, store, times
 
 # The length of a link that no path may take.
 BLOCKED = 255
@@ -119,39 +120,61 @@ def _flood(
     return tail
 
 
+@inlined
+def append_row(
+    basis: tuple, row: int, factor: float, modes: np.ndarray, terms: np.ndarray, end: int
+) -> int:
+    """Put a row of the CSR `basis`, times `factor`, into `modes` and `terms` from `end` on.
+
+    It copies whole lanes, since a loop of the row's own length would be mispredicted at each row.
+    Returns the new end.
+    """
+    starts, columns, values = basis
+    first, last = np.uint64(starts[row]), np.uint64(starts[row + np.uint32(1)])
+    if last - first <= np.uint64(LANES) and first + np.uint64(LANES) <= np.uint64(len(values)):
+        store(modes, end, load(columns, first))
+        store(terms, end, times(load(values, first), factor))
+    else:
+        for k in range(last - first):
+            modes[end + k], terms[end + k] = columns[first + k], factor * values[first + k]
+    return end + (last - first)
+
+
 @kernel
 def smoothing_step(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray,
-    momentum: float, weight: float, negligible: float, modes: int,
+    momentum: float, weight: float, negligible: float,
     now_starts: np.ndarray, now_modes: np.ndarray, now_values: np.ndarray,
     old_starts: np.ndarray, old_modes: np.ndarray, old_values: np.ndarray,
     new_starts: np.ndarray, new_modes: np.ndarray, new_values: np.ndarray,
+    sums: np.ndarray, seen_by: np.ndarray, found: np.ndarray,
 ) -> bool:  # fmt: skip
     """new = now + momentum (now − old) − weight D⁻¹ A now, for three sparse (rows, modes) matrices.
 
-    Entries under `negligible` are dropped, and their sum goes to the row's largest entry. Returns
-    whether the arrays of `new` had room.
+    Entries under `negligible` are dropped, and their sum goes to the row's largest entry. The last
+    three arrays are zeros, with room for all the modes. Returns whether the arrays of `new` had
+    room.
     """
-    sums, seen_by = np.zeros(modes, np.float64), np.zeros(modes, np.uint32)
-    found, end, one = np.empty(modes + 1, np.uint32), np.uint64(0), np.uint32(1)
-    new_starts[0] = 0
+    end, now = np.uint64(0), (now_starts, now_modes, now_values)
+    old = old_starts, old_modes, old_values
+    room = len(now_modes) + len(old_modes) + LANES
+    modes, terms, new_starts[0] = np.empty(room, np.uint32), np.empty(room), 0
     for i in range(len(starts) - 1):
         factor, length, stamp = -weight / sizes[i], np.uint64(0), np.uint32(i + 1)
+        count = np.uint64(0)
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]
             share = factor * values[entry] + (1 + momentum) * (j == i)
-            k, last = now_starts[j], now_starts[j + one]
-            # Written so that LLVM does not unroll so short a loop.
-            while k < last:
-                found[length] = mode = now_modes[k]
-                length += np.uint64(seen_by[mode] != stamp)
-                seen_by[mode] = stamp
-                sums[mode] += share * now_values[k]
-                k += one
-        for k in range(old_starts[i], old_starts[i + 1]):
-            found[length] = mode = old_modes[k]
+            count = append_row(now, j, share, modes, terms, count)
+        count = append_row(old, np.uint32(i), -momentum, modes, terms, count)
+        k = np.uint32(0)
+        # Written so that LLVM does not unroll so short a loop.
+        while k < np.uint32(count):
+            found[length] = mode = modes[k]
             length += np.uint64(seen_by[mode] != stamp)
-            sums[mode] -= momentum * old_values[k]
+            seen_by[mode] = stamp
+            sums[mode] += terms[k]
+            k += np.uint32(1)
         if end + length > len(new_modes):
             return False
         dropped, largest, size = 0.0, end, 0.0
@@ -197,16 +220,19 @@ def connected_rows(
 
 
 @kernel
-def steepest_rise(starts: np.ndarray, columns: np.ndarray, sizes: np.ndarray) -> float:
-    """The largest ratio of a neighbour's size to a row's own, among rows whose size is not zero."""
-    rise = 1.0
+def steep_rises(starts: np.ndarray, columns: np.ndarray, sizes: np.ndarray, steep: float) -> float:
+    """Σ rise / `steep` over the rows whose rise is more than that.
+
+    A row's rise is the ratio of its largest neighbour's size to its own, if that is not zero.
+    """
+    total = 0.0
     for i in range(len(starts) - 1):
         largest = 0.0
         for entry in range(starts[i], starts[i + 1]):
             largest = max(largest, sizes[columns[entry]])
-        if largest > rise * sizes[i] > 0:
-            rise = largest / sizes[i]
-    return rise
+        if largest > steep * sizes[i] > 0:
+            total += largest / (steep * sizes[i])
+    return total
 
 
 @kernel
@@ -241,12 +267,11 @@ def alike(starts: np.ndarray, columns: np.ndarray, kinds: np.ndarray) -> np.ndar
 
 @kernel
 def orthonormalising(
-    starts: np.ndarray, modes: np.ndarray, weights: np.ndarray, block_size: int,
-    vectors: np.ndarray, first: int, count: int,
-) -> np.ndarray:  # fmt: skip
+    starts: np.ndarray, groups: np.ndarray, weights: np.ndarray, vectors: np.ndarray, count: int
+) -> np.ndarray:
     """(count, k, k) factors that make (n, k) vectors orthogonal under each group's CSR weights.
 
-    A group is `block_size` modes, and those from `first` on are asked for. The factors come from
+    The first `count` groups are asked for. The factors come from
     Gram-Schmidt, and give each vector the mean square 1 / k. One that depends on those before it,
     to six digits, becomes zero.
     """
@@ -254,8 +279,8 @@ def orthonormalising(
     grams, members, factors = np.zeros((count, k, k)), np.zeros(count), np.zeros((count, k, k))
     for i in range(len(starts) - 1):
         for entry in range(starts[i], starts[i + 1]):
-            group = modes[entry] // block_size - first
-            if 0 <= group < count:
+            group = groups[entry]
+            if group < count:
                 members[group] += weights[entry] ** 2
                 for a in range(k):
                     for b in range(a + 1):
@@ -281,21 +306,24 @@ def orthonormalising(
 
 @kernel
 def times_vectors(
-    starts: np.ndarray, modes: np.ndarray, weights: np.ndarray, block_size: int,
-    vectors: np.ndarray, factors: np.ndarray,
+    starts: np.ndarray, groups: np.ndarray, weights: np.ndarray, vectors: np.ndarray,
+    factors: np.ndarray, firsts: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:  # fmt: skip
-    """CSR rows in which each weight is multiplied by the row's k vectors and the `factors`."""
+    """CSR rows in which each weight is multiplied by the row's k vectors and the `factors`.
+
+    Each group's k modes are numbered from its entry of `firsts`.
+    """
     k, end = vectors.shape[1], 0
-    new_starts, new_modes = np.zeros(len(starts), np.int32), np.empty(k * len(modes) + 1, np.int32)
+    new_starts, new_modes = np.zeros(len(starts), np.int32), np.empty(k * len(groups) + 1, np.int32)
     values = np.empty(len(new_modes))
     for i in range(len(starts) - 1):
         for entry in range(starts[i], starts[i + 1]):
-            group = modes[entry] // block_size
+            group = groups[entry]
             for a in range(k):
                 value = 0.0
                 for c in range(a + 1):
                     value += vectors[i, c] * factors[group, c, a]
-                new_modes[end], values[end] = k * group + a, weights[entry] * value
+                new_modes[end], values[end] = firsts[group] + a, weights[entry] * value
                 end += value != 0
         new_starts[i + 1] = end
     return new_starts, new_modes[:end], values[:end]

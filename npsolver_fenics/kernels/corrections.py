@@ -8,59 +8,15 @@ smoothed logarithm of the rows' size, which stands for the material. Its *centre
 
 import numpy as np
 
+from npsolver_fenics.kernels.aggregation import append_row
 from npsolver_fenics.kernels.jit import inlined, kernel
+from npsolver_fenics.kernels.simd import LANES
 
 CANDIDATES, FEATURES = 20, 64
 # The candidates from this one on are projected, so that they leave the fit to the chart alone.
 _PROJECTED = 10
 # The ridge of that fit, as a share of the spread of the row's centres.
 _RIDGE = 0.03
-
-
-@kernel
-def chart_step(
-    starts: np.ndarray, columns: np.ndarray, links: np.ndarray, momentum: float, weight: float,
-    now: np.ndarray, other: np.ndarray,
-) -> None:  # fmt: skip
-    """Overwrite the chart `other` with now + momentum (now − other) − weight · links · now."""
-    for i in range(len(starts) - 1):
-        x = y = z = level = 0.0
-        entry, end = starts[i], starts[i + 1]
-        # Written so that LLVM does not unroll so short a loop.
-        while entry < end:
-            j, link = columns[entry], links[entry]
-            x, y = x + link * now[j, 0], y + link * now[j, 1]
-            z, level = z + link * now[j, 2], level + link * now[j, 3]
-            entry += np.uint32(1)
-        for axis, pull in enumerate((x, y, z, level)):
-            other[i, axis] = (
-                (1 + momentum) * now[i, axis] - momentum * other[i, axis] - weight * pull
-            )
-
-
-@kernel
-def chart_links(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, factors: np.ndarray,
-    included: np.ndarray, points: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
-    """The matrix between the `included` rows, with zero row sums and its rows times `factors`.
-
-    With it comes the mean square of the lengths of each row's links.
-    """
-    links, squares = np.zeros(len(values)), np.empty(len(starts) - 1)
-    for i in range(len(starts) - 1):
-        own, total, square = starts[i], 0.0, 1e-200
-        for entry in range(starts[i], starts[i + 1]):
-            j = columns[entry]
-            own = entry if j == i else own
-            links[entry] = factors[i] * values[entry] * included[j]
-            total += links[entry]
-            for axis in range(3):
-                square += (points[j, axis] - points[i, axis]) ** 2
-        if starts[i + 1] > starts[i]:
-            links[own] -= total
-        squares[i] = square / max(starts[i + 1] - starts[i], 1)
-    return links, squares
 
 
 @inlined
@@ -158,21 +114,24 @@ def fitted(
 
 @kernel
 def relaxations(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray, count: int,
-    basis_starts: np.ndarray, modes: np.ndarray, weights: np.ndarray,
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, sizes: np.ndarray,
+    sums: np.ndarray, basis_starts: np.ndarray, modes: np.ndarray, weights: np.ndarray,
 ) -> np.ndarray:  # fmt: skip
-    """−D⁻¹AΦ on the pattern of the owned rows of Φ, which has `count` modes and ghost rows."""
-    n, one = len(starts) - 1, np.uint32(1)
-    found, sums = np.empty(basis_starts[n]), np.zeros(count)
+    """−D⁻¹AΦ on the pattern of the owned rows of Φ, which has ghost rows.
+
+    `sums` is room for a number for each mode.
+    """
+    n, room, basis = len(starts) - 1, len(modes) + LANES, (basis_starts, modes, weights)
+    found, met, terms = np.empty(basis_starts[n]), np.empty(room, np.uint32), np.empty(room)
     for i in range(n):
         for k in range(basis_starts[i], basis_starts[i + 1]):
             sums[modes[k]] = 0.0
+        count, k = np.uint64(0), np.uint32(0)
         for entry in range(starts[i], starts[i + 1]):
-            j, value = columns[entry], values[entry]
-            k, last = basis_starts[j], basis_starts[j + one]
-            while k < last:
-                sums[modes[k]] += value * weights[k]
-                k += one
+            count = append_row(basis, columns[entry], values[entry], met, terms, count)
+        while k < np.uint32(count):
+            sums[met[k]] += terms[k]
+            k += np.uint32(1)
         for k in range(basis_starts[i], basis_starts[i + 1]):
             found[k] = -sums[modes[k]] / sizes[i]
     return found

@@ -15,8 +15,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from support import run_python
 
-from npsolver_fenics.basis import materials
+from npsolver_fenics.basis import inference
 from npsolver_fenics.basis.algebraic import smoothed_aggregates
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import corrected_weights
 from npsolver_fenics.linalg.rows import LocalRows
 from npsolver_fenics.nn import load_model
@@ -53,7 +54,9 @@ def blotched(dimension, cells, ratio, degree=1):
 def bases(part, dimension, model):
     rows = LocalRows(MPI.COMM_SELF, part.matrix, len(part.points))
     smoothed = smoothed_aggregates(rows)
-    return smoothed, corrected_weights(smoothed, rows, part.points, dimension, model)
+    return smoothed, corrected_weights(
+        smoothed, rows, part.points, dimension, model and Network.of(model)
+    )
 
 
 def test_the_formula_reproduces_linear_fields_without_torch():
@@ -96,7 +99,7 @@ def test_the_basis_ignores_rotation_and_units_and_keeps_its_row_sums(dimension, 
 
 def test_zero_output_is_the_formula_and_training_makes_the_basis_that_is_used(monkeypatch):
     part, model = blotched(2, 30, 100), load_model("materials-2d")
-    monkeypatch.setattr(materials, "_PIECE", 100)
+    monkeypatch.setattr(inference, "_PIECE", 100)
     case, loads = MaterialsCase(part), part.volumes[:, None]
     used = case.galerkin(bases(part, 2, model)[1])(loads)
     np.testing.assert_allclose(case.galerkin(model)(loads), used, rtol=1e-5)
@@ -178,7 +181,7 @@ def compare_ranks():
         count=comm.allreduce(smoothed.count),
         weights=sparse.vstack(comm.allgather(smoothed.weights), "csr"),
     )
-    for network in (None, model):
+    for network in (None, Network.of(model)):
         found = corrected_weights(smoothed, rows, part.points[mine], 2, network)
         expected = corrected_weights(whole, whole.rows, part.points, 2, network)
         np.testing.assert_allclose(found.toarray(), expected.toarray()[mine], atol=1e-5)
