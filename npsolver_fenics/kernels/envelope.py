@@ -18,11 +18,15 @@ from npsolver_fenics.kernels.simd import (
     accumulators,
     add_product,
     load,
+    prefetch,
     store,
     sum_of,
     times,
     zeros,
 )
+
+# How many rows of a triangle are fetched ahead.
+_AHEAD = 48
 
 
 class Envelope(NamedTuple):
@@ -132,6 +136,8 @@ def _substitute_one(
     for p in range(len(firsts)):
         here, top, even, odd = origins[p], p * LANES, zeros(x), zeros(x)
         for k in range(firsts[p], top, 2):
+            prefetch(lower, here + k + _AHEAD)
+            prefetch(lower, here + k + _AHEAD + 1)
             even = add_product(even, load(lower, here + k), x[np.uint64(k)])
             odd = add_product(odd, load(lower, here + k + 1), x[np.uint64(k + 1)])
         store(x, top, add_product(load(x, top), -1, add_product(even, 1, odd)))
@@ -146,7 +152,9 @@ def _substitute_one(
             for i in range(top, j):
                 x[i] -= solved * upper[here + i, j - top]
         known = load(x, top)
-        for k in range(firsts[p], top):
+        # Backwards, as the panels are taken, so that memory is read in one stream.
+        for k in range(top - 1, firsts[p] - 1, -1):
+            prefetch(upper, here + k - _AHEAD)
             x[np.uint64(k)] -= sum_of(times(known, load(upper, here + k)))
 
 

@@ -19,7 +19,7 @@ from npsolver_fenics.kernels.simd import LANES, Lanes, gather, has_avx512, load,
 # The rows of a window. Picking from twice as many would gain little more.
 WINDOW = 4 * LANES
 # How many rows of a matrix are fetched ahead.
-_AHEAD = 32
+_AHEAD = 64
 _WORD = ir.IntType(32)
 
 
