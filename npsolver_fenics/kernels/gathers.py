@@ -115,17 +115,21 @@ def _add_link(
             nodes.append(_loaded(builder, address(4, column, step=1), ir.VectorType(number, width)))
         while len(nodes) > 1:
             both = range(2 * nodes[0].type.count)
-            nodes = [shuffled(builder, *nodes[i : i + 2], both) for i in range(0, len(nodes), 2)]
+            nodes = [
+                shuffled(builder, nodes[i], nodes[i + 1], both) for i in range(0, len(nodes), 2)
+            ]
         totals, lanes = cgutils.unpack_tuple(builder, arguments[5]), ir.VectorType(number, LANES)
+        (whole,) = nodes
         for plane, part in product(range(len(planes) or 1), range(count)):
             own = rows[part * LANES : (part + 1) * LANES]
-            weights = _loaded(
-                builder, address(2, at, bool(len(planes)) * (plane * count + part) * LANES), lanes
-            )
+            row = plane * count + part if len(planes) else 0
+            weights = _loaded(builder, address(2, at, row * LANES), lanes)
             if not len(planes):
                 weights = shuffled(builder, weights, weights, [i // count for i in own])
             places = [i // count * width + (i + plane) % count for i in own]
-            term = builder.fmul(weights, shuffled(builder, *2 * nodes, places), flags=["contract"])
+            term = builder.fmul(
+                weights, shuffled(builder, whole, whole, places), flags=["contract"]
+            )
             totals[part] = builder.fadd(totals[part], term, flags=["contract"])
         return context.make_tuple(builder, sums, totals)
 

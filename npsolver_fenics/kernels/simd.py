@@ -230,7 +230,8 @@ def interleave(_: Any, a: Any, b: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         order = [lane + side for lane in range(LANES) for side in (0, LANES)]
-        halves = [shuffled(builder, *arguments, half) for half in (order[:LANES], order[LANES:])]
+        left, right = arguments
+        halves = [shuffled(builder, left, right, half) for half in (order[:LANES], order[LANES:])]
         return context.make_tuple(builder, signature.return_type, halves)
 
     return types.UniTuple(a, 2)(a, b), build
