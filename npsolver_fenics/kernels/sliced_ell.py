@@ -1,14 +1,18 @@
 """Sparse products in the sliced ELL format (Kreutzer et al., 2014), for 1 or `LANES` columns.
 
 A slice is `LANES` rows, padded to its longest. With one column the lanes run over the rows of a
-slice; with `LANES` columns they run over the columns.
+slice; with `LANES` columns they run over the columns. A row's entries in its own window of rows
+come first, since one column needs no loads for them.
 """
 
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from npsolver_fenics.kernels.gathers import WINDOW, gather_in_window
 from npsolver_fenics.kernels.jit import inlined, kernel, unsigned
 from npsolver_fenics.kernels.simd import (
     LANES,
@@ -17,6 +21,7 @@ from npsolver_fenics.kernels.simd import (
     gather,
     load,
     magnitudes,
+    padded,
     prefetch,
     store,
     times,
@@ -34,15 +39,16 @@ class Pattern(NamedTuple):
         starts: Slice s holds the rows starts[s]:starts[s + 1] of the two arrays below.
         columns: (·, LANES) the column of each entry.
         entries: (·, LANES) its place in the CSR values, or -1 for padding.
-        fetch_starts, fetches: For each four rows, the columns that will soon be read and are
-            probably not in the cache. The processor cannot foresee them.
+        splits: Up to the row splits[s], the columns of slice s lie in its own window.
+        fetches: It gives, as CSR for each four rows, the columns that will soon be read and are
+            probably not in the cache. The processor cannot foresee them. One column needs none.
     """
 
     starts: np.ndarray
     columns: np.ndarray
     entries: np.ndarray
-    fetch_starts: np.ndarray
-    fetches: np.ndarray
+    splits: np.ndarray
+    fetches: Callable[[], tuple[np.ndarray, np.ndarray]]
 
     def values(self, data: np.ndarray, dtype: np.dtype) -> np.ndarray:
         """(·, LANES) the CSR values `data` in this pattern."""
@@ -52,21 +58,39 @@ class Pattern(NamedTuple):
 
 
 def slice_pattern(
-    matrix: sparse.csr_array, rows: np.ndarray, renumbered: np.ndarray, kept: np.ndarray
-) -> Pattern:
-    """The `kept` entries of the given `rows` of a matrix, with column j at `renumbered[j]`."""
-    row_starts, row_columns = unsigned(matrix)
-    starts = _slice_starts(row_starts, rows, kept)
+    matrix: sparse.csr_array, rows: np.ndarray, renumbered: np.ndarray, kept: np.ndarray,
+    square: int = 0,
+) -> Pattern:  # fmt: skip
+    """The `kept` entries of the given `rows` of a matrix, with column j at `renumbered[j]`.
+
+    If rows and columns then have one order, `square` is the number of rows with padding. Only such
+    a pattern has entries in their own windows.
+    """
+    (row_starts, row_columns), kept = unsigned(matrix), kept.view(np.uint8)
+    starts = _slice_starts(row_starts, rows, kept, (square or padded(len(rows))) // LANES)
     columns = aligned_empty((starts[-1], LANES), np.uint32)
     entries = np.empty(columns.shape, np.int32)
-    _place(row_starts, row_columns, rows, renumbered, kept, starts, columns, entries)
-    return Pattern(starts, columns, entries, *_fetches(starts, columns, columns.max(initial=0)))
+    splits = _place(
+        row_starts, row_columns, rows, renumbered, kept, square > 0, starts, columns, entries
+    )
+    fetches = cache(lambda: _fetches(starts, columns, columns.max(initial=0)))
+    return Pattern(starts, columns, entries, splits, fetches)
+
+
+def sort_windows(graph: sparse.csr_array, order: np.ndarray) -> None:
+    """Within each window of the rows in `order`, sort those of equal length by their links out.
+
+    A slice needs as many loads as its row with the most such links does.
+    """
+    windows = np.full(graph.shape[1], -1, np.int32)
+    windows[order] = np.arange(len(order), dtype=np.int32) // WINDOW
+    _sort_windows(*unsigned(graph), windows, order)
 
 
 def multiply(pattern: Pattern, values: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     """out = A x. `out` has whole slices."""
     if x.shape[1] == LANES:
-        _multiply_lanes(*pattern[:2], *pattern[3:], values, x, out)
+        _multiply_lanes(*pattern[:2], *pattern.fetches(), values, x, out)
     else:
         _multiply_one(pattern.starts, pattern.columns, values, x.reshape(-1), out.reshape(-1))
 
@@ -84,10 +108,10 @@ def relax(
         blocks: b, x and y. x has ghost rows.
     """
     if blocks[0].shape[1] == LANES:
-        _relax_lanes(*pattern[:2], *pattern[3:], *matrix, factors, waves, *blocks)
+        _relax_lanes(*pattern[:2], *pattern.fetches(), *matrix, factors, waves, *blocks)
     else:
         flat = (block.reshape(-1) for block in blocks)
-        _relax_one(pattern.starts, pattern.columns, *matrix, factors, waves, *flat)
+        _relax_one(pattern.starts, pattern.splits, pattern.columns, *matrix, factors, waves, *flat)
 
 
 @kernel
@@ -117,13 +141,35 @@ def pack(
 
 
 @kernel
-def _slice_starts(row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    starts = np.zeros((len(rows) + LANES - 1) // LANES + 1, np.uint32)
-    for s in range(len(starts) - 1):
+def _sort_windows(
+    starts: np.ndarray, columns: np.ndarray, windows: np.ndarray, order: np.ndarray
+) -> None:
+    keys = np.empty(len(order), np.int64)
+    for row in range(len(order)):
+        entry, end = starts[row], starts[row + 1]
+        key = np.int64(end - entry) << 32
+        # Written so that LLVM does not unroll so short a loop.
+        while entry < end:
+            key += windows[columns[entry]] != windows[row]
+            entry += np.uint32(1)
+        keys[row] = key
+    for i in range(len(order)):
+        row, j = order[i], i
+        while j % WINDOW and keys[order[j - 1]] < keys[row]:
+            order[j], j = order[j - 1], j - 1
+        order[j] = row
+
+
+@kernel
+def _slice_starts(
+    row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray, slices: int
+) -> np.ndarray:
+    starts = np.zeros(slices + 1, np.uint32)
+    for s in range(slices):
         longest = 0
         for i in range(s * LANES, min((s + 1) * LANES, len(rows))):
+            prefetch(kept, row_starts[rows[min(i + LANES, len(rows) - 1)]])
             length, entry, end = 0, row_starts[rows[i]], row_starts[rows[i] + 1]
-            # Written so that LLVM does not unroll so short a loop.
             while entry < end:
                 length += kept[entry]
                 entry += np.uint32(1)
@@ -135,20 +181,30 @@ def _slice_starts(row_starts: np.ndarray, rows: np.ndarray, kept: np.ndarray) ->
 @kernel
 def _place(
     row_starts: np.ndarray, row_columns: np.ndarray, rows: np.ndarray, renumbered: np.ndarray,
-    kept: np.ndarray, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray,
-) -> None:  # fmt: skip
-    last = 0
-    for i in range((len(starts) - 1) * LANES):
-        k, lane = np.int64(starts[i // LANES]), i % LANES
+    kept: np.ndarray, square: bool, starts: np.ndarray, columns: np.ndarray, entries: np.ndarray,
+) -> np.ndarray:  # fmt: skip
+    splits, whole, j = starts[1:].copy(), square * len(rows) // WINDOW, np.uint32(0)
+    for i in range(len(splits) * LANES):
+        s, lane, window = i // LANES, i % LANES, i // WINDOW
+        front, back = np.int64(starts[s]), np.int64(starts[s + 1])
         if i < len(rows):
-            for entry in range(row_starts[rows[i]], row_starts[rows[i] + 1]):
+            coming = row_starts[rows[min(i + LANES, len(rows) - 1)]]
+            prefetch(row_columns, coming)
+            prefetch(kept, coming)
+            entry, end = row_starts[rows[i]], row_starts[rows[i] + 1]
+            while entry < end:
                 if kept[entry]:
-                    columns[k, lane] = last = renumbered[row_columns[entry]]
-                    entries[k, lane] = entry
-                    k += 1
-        # Padding reads a value that is in the cache.
-        for rest in range(k, starts[i // LANES + 1]):
-            columns[rest, lane], entries[rest, lane] = last, -1
+                    j = renumbered[row_columns[entry]]
+                    is_near = np.int64((j // WINDOW == window) | (window >= whole))
+                    k = np.uint64(back - 1 + is_near * (front - back + 1))
+                    columns[k, lane], entries[k, lane] = j, entry
+                    front, back = front + is_near, back - 1 + is_near
+                entry += np.uint32(1)
+        splits[s] = min(splits[s], back if window < whole else starts[s])
+        # Padding reads a value that is in the cache, and in the window.
+        for rest in range(front, back):
+            columns[rest, lane], entries[rest, lane] = i if square else j, -1
+    return splits
 
 
 @kernel
@@ -197,12 +253,35 @@ def _fill(entries: np.ndarray, data: np.ndarray, values: np.ndarray) -> None:
 
 @inlined
 def _slice_product(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, s: int, x: np.ndarray
+    starts: np.ndarray, split: int, columns: np.ndarray, values: np.ndarray, s: int, x: np.ndarray
 ) -> float:
-    total = zeros(x)
-    for k in range(starts[s], starts[s + 1]):
+    """Slice s of A x, for one column. Its columns up to the `split` lie in its own window."""
+    total, k, end = zeros(x), starts[np.uint64(s)], starts[np.uint64(s + 1)]
+    # Written so that LLVM does not unroll so short a loop.
+    while k < split:
+        prefetch(values, k + _AHEAD)
+        prefetch(columns, k + _AHEAD)
+        total = add_product(total, load(values, k), gather_in_window(x, s * LANES, columns, k))
+        k += np.uint32(1)
+    while k < end:
+        prefetch(values, k + _AHEAD)
+        prefetch(columns, k + _AHEAD)
         total = add_product(total, load(values, k), gather(x, columns, k))
+        k += np.uint32(1)
     return total
+
+
+@inlined
+def finish_slice(
+    image: float, diagonal: np.ndarray, scale: np.ndarray, factors: tuple[float, ...], s: int,
+    b: np.ndarray, now: np.ndarray, before: np.ndarray, out: np.ndarray,
+) -> None:  # fmt: skip
+    """A step of `relax` on slice s of one column, given its `image` without the diagonal."""
+    (p, q, w, r, c), i = factors, s * LANES
+    x = load(now, i)
+    residual = add_product(times(load(b, i), c), -1, add_product(image, load(diagonal, i), x))
+    weight = add_product(times(load(scale, i), w), r, 1)
+    store(out, i, add_product(add_product(times(x, p), q, load(before, i)), weight, residual))
 
 
 @inlined
@@ -226,7 +305,7 @@ def _multiply_one(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, x: np.ndarray, out: np.ndarray
 ) -> None:
     for s in range(len(starts) - 1):
-        store(out, s * LANES, _slice_product(starts, columns, values, s, x))
+        store(out, s * LANES, _slice_product(starts, 0, columns, values, s, x))
 
 
 @kernel
@@ -242,22 +321,16 @@ def _multiply_lanes(
 
 @kernel
 def _relax_one(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, diagonal: np.ndarray,
-    scale: np.ndarray, factors: np.ndarray, waves: np.ndarray,
+    starts: np.ndarray, splits: np.ndarray, columns: np.ndarray, values: np.ndarray,
+    diagonal: np.ndarray, scale: np.ndarray, factors: np.ndarray, waves: np.ndarray,
     b: np.ndarray, even: np.ndarray, odd: np.ndarray,
 ) -> None:  # fmt: skip
     for wave in range(len(waves)):
         step, (now, out) = waves[wave, 0], (odd, even) if waves[wave, 0] % 2 else (even, odd)
-        p, q, w, r, c = _five(factors, step)
-        before = out if q else now
+        five, before = step_factors(factors, step), out if factors[step, 1] else now
         for s in range(waves[wave, 1], waves[wave, 2]):
-            i = s * LANES
-            x, image = load(now, i), _slice_product(starts, columns, values, s, now)
-            image = add_product(image, load(diagonal, i), x)
-            residual = add_product(times(load(b, i), c), -1, image)
-            weight = add_product(times(load(scale, i), w), r, 1)
-            kept = add_product(times(x, p), q, load(before, i))
-            store(out, i, add_product(kept, weight, residual))
+            image = _slice_product(starts, splits[np.uint64(s)], columns, values, s, now)
+            finish_slice(image, diagonal, scale, five, s, b, now, before, out)
 
 
 @kernel
@@ -268,7 +341,7 @@ def _relax_lanes(
 ) -> None:  # fmt: skip
     for wave in range(len(waves)):
         step, (now, out) = waves[wave, 0], (odd, even) if waves[wave, 0] % 2 else (even, odd)
-        p, q, w, r, c = _five(factors, step)
+        p, q, w, r, c = step_factors(factors, step)
         before = out if q else now
         for first in range(waves[wave, 1] * LANES, waves[wave, 2] * LANES, 4):
             _fetch_ahead(starts, columns, fetch_starts, fetches, values, first, now)
@@ -283,5 +356,6 @@ def _relax_lanes(
 
 
 @inlined
-def _five(array: np.ndarray, row: int) -> tuple[float, float, float, float, float]:
+def step_factors(array: np.ndarray, row: int) -> tuple[float, float, float, float, float]:
+    """p, q, w, r and c of a step of `relax`."""
     return array[row, 0], array[row, 1], array[row, 2], array[row, 3], array[row, 4]

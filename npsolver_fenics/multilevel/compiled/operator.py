@@ -1,13 +1,13 @@
 """An operator in the sliced ELL format."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from npsolver_fenics.kernels import blocks, links, sliced_ell
+from npsolver_fenics.kernels import blocks, components, links, sliced_ell
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.backend import Iterates, Sibling
@@ -25,6 +25,8 @@ from npsolver_fenics.multilevel.smoother import Steps
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 # The slices of one window of `compact_order`.
 _NEARBY = 4
+# The factors of `sliced_ell.relax` that give b − A x.
+_RESIDUAL = (0, 0, 0, 1, 1)
 
 
 class CompiledOperator:
@@ -69,11 +71,20 @@ class CompiledOperator:
         """The values off the diagonal, the diagonal and D⁻¹."""
         return self._by_type[dtype]
 
+    @cached_property
+    def by_nodes(self) -> dict[np.dtype, components.NodeValues]:
+        """For each type, the values off the diagonal in the slicing's `nodes`. Not collective."""
+        slicing, layout, values = self.slicing, self._layout, self.arrays(_DOUBLE)[0]
+        assert slicing.nodes is not None
+        return components.node_values(
+            slicing.nodes, slicing.pattern, values, layout.height, layout.pool
+        )
+
     def apply(self, x: np.ndarray) -> np.ndarray:
         return self._relax([(0, 0, 0, -1, 0)], x, x).x
 
     def residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        return self._relax([(0, 0, 0, 1, 1)], b, x).x
+        return self._relax([_RESIDUAL], b, x).x
 
     def smooth(self, b: np.ndarray, x: np.ndarray | None, steps: Steps) -> Iterates:
         if x is None and steps:
@@ -82,7 +93,14 @@ class CompiledOperator:
             steps = steps[1:]
         if x is None or not steps:
             return Iterates(x, None)
-        return self._relax([(1 + alpha, -alpha, beta, 0, 1) for alpha, beta in steps], b, x)
+        return self._relax(_factors(steps), b, x)
+
+    def presmooth(self, b: np.ndarray, steps: Steps) -> tuple[np.ndarray | None, np.ndarray]:
+        if not steps:
+            return None, b
+        # As one more step, the residual shares the others' sweep through memory.
+        r, x = self._relax([*_factors(steps[1:]), _RESIDUAL], b, self.smooth(b, None, steps[:1]).x)
+        return x, r
 
     def coarse_correction(self, basis: Prolongator, exact: bool) -> Replicated | Distributed:
         last = self._correction
@@ -122,10 +140,13 @@ class CompiledOperator:
         factors[0, 1] = 0
         # Ranks exchange their ghosts between any two steps.
         depth = slicing.wavefront.depth(len(steps), x) if layout.pattern.halo is None else 1
+        relax = partial(sliced_ell.relax, slicing.pattern, matrix)
+        if slicing.nodes is not None and x.shape[1] == 1:
+            relax = partial(components.relax, slicing.nodes, (*self.by_nodes[x.dtype], *matrix[1:]))
         for first in range(0, len(steps), depth):
             part, now = factors[first : first + depth], layout.with_ghosts(x)
             waves = slicing.wavefront.waves(len(part))
-            sliced_ell.relax(slicing.pattern, matrix, part, waves, b, now, other)
+            relax(part, waves, b, now, other)
             x, other = (other, x) if len(part) % 2 else (x, other)
         return Iterates(x, other)
 
@@ -149,3 +170,7 @@ class CompiledOperator:
         strong = -packed > SELECTION.strong * np.repeat(np.abs(largest), lengths, axis=0)
         linked = (self.diagonal[:, 0] > np.abs(self.arrays(_DOUBLE)[1])) & (diagonal != 0)
         return strong / np.where(strong, -packed, 1), linked / np.where(linked, diagonal, 1)
+
+
+def _factors(steps: Steps) -> list[tuple[float, ...]]:
+    return [(1 + alpha, -alpha, beta, 0, 1) for alpha, beta in steps]
