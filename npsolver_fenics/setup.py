@@ -97,7 +97,7 @@ class Setup:
 
     def _new_backend(self, system: LinearSystem, points: np.ndarray | None) -> Backend:
         if self._device is None or self._device.type == "cpu" or system.rows.comm.size > 1:
-            return CompiledBackend(system.rows, points)
+            return CompiledBackend(system.rows, points, system.fields)
         from npsolver_fenics.multilevel.tensors import TensorBackend
 
         return TensorBackend(system.rows, self._device)

@@ -69,6 +69,9 @@ class CoarseCorrection(Protocol):
     def add(self, r: Block, x: Block | None, transposed: bool) -> Block:
         """x, or zero, plus the correction for the residual r. x may be overwritten."""
 
+    def widened(self) -> "CoarseCorrection":
+        """The same map, computed in float64 throughout, so that it is linear to that precision."""
+
 
 class Operator(Protocol):
     """A matrix A, which never changes. Products are in the type of the block.

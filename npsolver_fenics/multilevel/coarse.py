@@ -30,6 +30,12 @@ class EnvelopeFactors(NamedTuple):
         substitute(self.envelope, *factors, x)
         return x.astype(loads.dtype, copy=False)
 
+    def widened(self) -> "EnvelopeFactors":
+        """The same factors in float64."""
+        upper = self.upper.astype(np.float64, copy=False)
+        lower = upper if self.lower is self.upper else self.lower.astype(np.float64, copy=False)
+        return self._replace(lower=lower, upper=upper)
+
 
 def factorise_envelope(
     envelope: Envelope, lower: np.ndarray, upper: np.ndarray

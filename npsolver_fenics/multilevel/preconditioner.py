@@ -85,7 +85,12 @@ class TwoLevel(Preconditioner):
     def apply(self, r: Block, transposed: bool = False, from_zero: bool = False) -> Block:
         with self._lock:
             if (bits := bits_of(r)) not in self._coarse:
-                self._coarse[bits] = self.regular.coarse_correction(self.basis.prolongator, True)
+                # Factors that are good enough in float32 need not be made again.
+                self._coarse[64] = (
+                    self._coarse[32].widened()
+                    if self.bits == 32
+                    else self.regular.coarse_correction(self.basis.prolongator, True)
+                )
         pre = post = self._steps
         if from_zero and not self.basis.sweeps:
             # Round bumps hold a smooth solution so well that smoothing first gains little.

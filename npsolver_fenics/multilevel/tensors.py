@@ -2,7 +2,7 @@
 
 import warnings
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -228,6 +228,9 @@ class _Correction:
         correction = self._basis.apply(amplitudes.to(r.dtype))
         return correction if x is None else x + correction
 
+    def widened(self) -> Self:
+        return self
+
 
 class TrainableCorrection:
     """The `CoarseCorrection` for a symmetric A and a dense (n, m) Φ, differentiable in Φ."""
@@ -248,6 +251,9 @@ class TrainableCorrection:
         loads = basis.T @ self._A.residual(r, first)
         correction = first + basis @ (self._inverse @ loads.double()).to(r)
         return correction if x is None else x + correction
+
+    def widened(self) -> Self:
+        return self
 
 
 class _Sparse:

@@ -12,7 +12,7 @@ from dolfinx.fem.petsc import LinearProblem
 from small_problems import DIRECT, error_of, of_coefficient, on_left, square
 
 import npsolver_fenics as nps
-from npsolver_fenics.nn.galerkin import GalerkinModel
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.surrogate import relative_error
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
@@ -188,7 +188,7 @@ def test_bad_coefficients_are_refused_and_change_nothing():
 def test_a_new_k_needs_no_network_pass(degree, tolerance, monkeypatch):
     case = of_coefficient(degree, square(48), tolerance=tolerance)
     case.fast.predict()
-    monkeypatch.setattr(GalerkinModel, "infer", None)
+    monkeypatch.setattr(Network, "conditioned", None)
     f = torch.tensor(case.f.x.array)
     for family in FAMILIES:
         case.k.x.array[:] = fields(case.x, family, 1)[0]

@@ -17,8 +17,8 @@ from small_problems import build, error_of, square, wavy
 
 import npsolver_fenics as nps
 from npsolver_fenics._support.compat import cell_nodes
+from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.multilevel.compiled import operator
-from npsolver_fenics.nn.galerkin import GalerkinModel
 from npsolver_fenics.surrogate import relative_error
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
@@ -35,7 +35,7 @@ def calls_of(monkeypatch, owner, name):
 def test_a_prediction_follows_the_data_and_redoes_only_what_they_touch(degree, monkeypatch):
     case = build(degree)
     fast = nps.Surrogate(case.problem)
-    passes = calls_of(monkeypatch, GalerkinModel, "infer")
+    passes = calls_of(monkeypatch, Network, "conditioned")
     projections = calls_of(monkeypatch, operator, "coarse_correction")
     assert fast.predict() is case.problem.u
     assert 1e-6 < error_of(fast.predict, case.problem) < 0.001

@@ -1,7 +1,8 @@
 """The coarse correction on packed panels of Φ."""
 
+import copy
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from mpi4py import MPI
 
@@ -76,6 +77,9 @@ class Distributed:
         transfer.prolong(panels, unit, amplitudes, out, x is not None)
         return out
 
+    def widened(self) -> Self:
+        return self
+
 
 class _Packed:
     """Φ in the order of a block, with its modes in the order of the envelope. Collective."""
@@ -121,6 +125,11 @@ class Replicated:
         out = self._layout.empty(r.shape[1], r.dtype) if x is None else x
         transfer.prolong(panels, unit, self._factors.solve(loads, transposed), out, x is not None)
         return out
+
+    def widened(self) -> Self:
+        other = copy.copy(self)
+        other._factors = self._factors and self._factors.widened()
+        return other
 
     def _factorise(self, A: Matrix, dtype: np.dtype) -> EnvelopeFactors | None:
         if A.sibling and A.symmetric and dtype == np.float32:
