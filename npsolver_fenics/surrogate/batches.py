@@ -11,14 +11,16 @@ from npsolver_fenics.adapters.forms import global_numbers
 from npsolver_fenics.adapters.sensors import Where
 from npsolver_fenics.linalg.rows import selection
 from npsolver_fenics.multilevel.backend import Map
+from npsolver_fenics.surrogate.adjoints import AdjointReadings
 from npsolver_fenics.surrogate.arguments import Batch, widths
 from npsolver_fenics.surrogate.blockwise import mapped
 from npsolver_fenics.surrogate.choice import Operators
 from npsolver_fenics.surrogate.coefficients import Accuracy, Solve, Solvers, load_of_sources
 from npsolver_fenics.surrogate.derivatives import is_differentiated, leading_shape, plainly
+from npsolver_fenics.surrogate.many_loads import ManyLoads, adjoints_pay
 from npsolver_fenics.surrogate.operators import DirectOperator, ReferenceOperator
 from npsolver_fenics.surrogate.placement import Loads, Memo, PlacedProblem
-from npsolver_fenics.surrogate.readings import AdjointReadings, Sensors, SettledReadings
+from npsolver_fenics.surrogate.readings import Sensors, SettledReadings
 
 
 class Observation:
@@ -31,10 +33,10 @@ class Observation:
         """They are located again if the mesh has moved. Collective."""
         return self._kept(placed.device, lambda: Sensors(placed, self._where), placed)
 
-    def adjoints(self, loads: Loads, tolerance: float | None) -> AdjointReadings:
-        """They are solved for again if the matrix has changed. Collective."""
+    def adjoints(self, tolerance: float | None, name: str, loads: Loads) -> AdjointReadings:
+        """Those for the latest matrix under each `name` are kept. Collective."""
         make = partial(AdjointReadings, loads, self.sensors(loads.placed), tolerance)
-        return self._kept(("adjoints", loads.placed.device), make, loads.solver)
+        return self._kept((name, loads.placed.device), make, loads.solver)
 
 
 def solve_batch(
@@ -56,6 +58,10 @@ def solve_batch(
     if k is not None and dependence is not None:
         make = partial(Solvers, placed, dependence)
         solvers = plainly(lambda: placed.kept("coefficients", make, dependence))
+        if observation and sensors and adjoints_pay(sensors, k, f, v):
+            adjoints = partial(observation.adjoints, tolerance, "for a row of k")
+            maker = ManyLoads(loads, sensors, solvers, adjoints, tolerance)
+            return maker(k, f, v).to(batch.first), maker.method, maker.steps
         accuracy = Accuracy(tolerance, is_differentiated(k))
         if sensors:
             accuracy = SettledReadings(loads, sensors, accuracy, batch.first.dtype)
@@ -68,8 +74,8 @@ def solve_batch(
         own = None if loads.own_values is None else loads.own_values[0]
         result = (maker := Solve(solvers, accuracy))(k, b, own if v is None else v)
     elif observation and kind is not ReferenceOperator:
-        maker = plainly(lambda: observation.adjoints(loads, tolerance))
-        return maker(loads, sensors, f, v).to(batch.first), maker.method, 0
+        maker = plainly(lambda: observation.adjoints(tolerance, "for its own k", loads))
+        return maker(loads, f, v).to(batch.first), maker.method, 0
     else:
         result = (maker := plainly(lambda: operators.operator(placed)))(loads, f, v)
 

@@ -6,6 +6,7 @@ of J in k is therefore that of −λᵀ(A(k) u − B(k) v). Both are solves of t
 
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -24,7 +25,7 @@ from npsolver_fenics.multilevel.solver import Solution, Solver
 from npsolver_fenics.multilevel.stopping import ErrorBelow
 from npsolver_fenics.surrogate import operators
 from npsolver_fenics.surrogate.blockwise import by_blocks
-from npsolver_fenics.surrogate.derivatives import Linear, Operation, flat, leading_shape
+from npsolver_fenics.surrogate.derivatives import Linear, Operation, Rows, flat, leading_shape
 from npsolver_fenics.surrogate.entries import Entries, Residual, row_numbers, taken
 from npsolver_fenics.surrogate.placement import Loads, PlacedProblem, checked_sum, total
 
@@ -43,6 +44,8 @@ class Solvers:
     def for_each(self, k: Tensor, use: Callable[[Solver, Tensor, np.ndarray], None]) -> None:
         """Call `use` with the solver and the entries for each distinct row of k, and its copies."""
         backend, copies = self.entries.backend, dict[Any, list[int]]()
+        with raise_together(backend.comm):
+            _check_coefficients(k)
         for row, key in enumerate(zip(*backend.comm.allgather(_fingerprints(k)), strict=True)):
             copies.setdefault(key, []).append(row)
 
@@ -86,6 +89,10 @@ class Accuracy:
         """The solution for the load b of the call itself, which has these boundary values."""
         return solver.solve(b, self.first)
 
+    def solve_for_derivative(self, solver: Solver, b: Block, transposed: bool) -> Solution:
+        """The solution for a load that a derivative needs."""
+        return solver.solve(b, self.derivative, transposed=transposed)
+
 
 class Solve(Operation):
     """A(k)⁻¹ (b + B(k) v) as a function of k, b and v; or A(k)⁻ᵀ b, if `transposed`.
@@ -107,9 +114,6 @@ class Solve(Operation):
         backend, shape, solutions = self._entries.backend, leading_shape(k, b, v), list[Solution]()
         size, of_k = self._entries.matrix.size, row_numbers(k.shape[:-1], shape)
         u = k.new_empty(prod(shape), size, dtype=torch.float64)
-        if self._is_first:
-            with raise_together(backend.comm):
-                _check_coefficients(flat(k))
 
         def use(solver: Solver, entries: Tensor, copies: np.ndarray) -> None:
             rows = np.flatnonzero(np.isin(of_k, copies))
@@ -129,9 +133,7 @@ class Solve(Operation):
                     solution = self._accuracy.solve(solver, load, values)
                 else:
                     load = total(backend, [load, lifted])
-                    solution = solver.solve(
-                        load, self._accuracy.derivative, transposed=self._transposed
-                    )
+                    solution = self._accuracy.solve_for_derivative(solver, load, self._transposed)
                 solutions.extend([operators.summary(solution)] * len(rows[part]))
                 return operators.converged(solution, rows[part].tolist()).x
 
@@ -174,21 +176,26 @@ class Solve(Operation):
         return torch.cat([u, u.new_zeros(shape) if v is None else v.expand(shape)], -1)
 
 
+def source_map(loads: Loads) -> tuple[Rows, Rows]:
+    """M and its transpose, as functions of rows."""
+    return partial(_of_sources, loads, None), lambda y: operators.to_data(loads, y, [True, False])[
+        0
+    ]
+
+
 def load_of_sources(loads: Loads, f: Tensor) -> Tensor:
     """M f + rest in float64, differentiably."""
+    forward, transposed = source_map(loads)
+    affine = partial(_of_sources, loads, loads.rest_column)
+    return Linear(forward, lambda y, _: [transposed(y)], affine)(f)
 
-    def of_rows(rows: Tensor, rest: Block | None = None) -> Tensor:
-        def block(part: slice, width: int) -> Block:
-            b = loads.of_sources(rows[part].double(), width)
-            return b if rest is None else loads.backend.axpy(b, 1.0, rest)
 
-        return by_blocks(loads.backend, block, (len(rows), loads.size))
+def _of_sources(loads: Loads, rest: Block | None, f: Tensor) -> Tensor:
+    def block(part: slice, width: int) -> Block:
+        b = loads.of_sources(f[part].double(), width)
+        return b if rest is None else loads.backend.axpy(b, 1.0, rest)
 
-    return Linear(
-        of_rows,
-        lambda y, _: operators.to_data(loads, y, [True, False]),
-        lambda rows: of_rows(rows, loads.rest_column),
-    )(f)
+    return by_blocks(loads.backend, block, (len(f), loads.size))
 
 
 def _check_coefficients(k: Tensor) -> None:

@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from math import prod
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -103,6 +103,11 @@ def linear(forward: Rows, transposed: Rows, x: Tensor) -> Tensor:
     return Linear(forward, lambda y, _: [transposed(y)])(x)
 
 
+def without_derivative(function: Rows, *inputs: Tensor | None) -> Tensor:
+    """`function` of detached inputs whose leading dimensions broadcast, also under `vmap`."""
+    return _Constant(function)(*(x if x is None else x.detach() for x in inputs))
+
+
 def plainly[T](function: Callable[..., T], *inputs: Tensor | None) -> T:
     """`function` of (count, ·) inputs, run outside torch's transforms, modes and default device.
 
@@ -147,6 +152,19 @@ def leading_shape(*tensors: Tensor | None) -> tuple[int, ...]:
 def flat(x: Tensor) -> Tensor:
     """(rows, width), also for the width of zero that a rank without cells has."""
     return x.reshape(prod(x.shape[:-1]), x.shape[-1])
+
+
+class _Constant(Operation):
+    def __init__(self, function: Rows) -> None:
+        self._function = function
+
+    def evaluate(self, *inputs: Tensor | None) -> Tensor:
+        return self._function(*inputs)
+
+    def tangent(self, saved: Sequence[Any], *_: Any) -> NoReturn:
+        raise RuntimeError("an operation on detached tensors has no derivative")
+
+    gradients = tangent
 
 
 class _Rule(torch.autograd.Function):

@@ -11,10 +11,11 @@ from torch import Tensor
 
 from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.adapters.discretisation import CoefficientMap
+from npsolver_fenics.kernels.blocks import to_columns
 from npsolver_fenics.kernels.sampled import add_sampled_product
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import LocalRows
-from npsolver_fenics.multilevel.backend import Block, Sibling, Siblings
+from npsolver_fenics.multilevel.backend import Block, Sibling, Siblings, on_host
 from npsolver_fenics.multilevel.parameters import DERIVATIVES
 from npsolver_fenics.surrogate.blockwise import by_blocks
 from npsolver_fenics.surrogate.derivatives import Operation, flat, leading_shape
@@ -216,12 +217,12 @@ class _Pattern:
     def times(self, entries: Tensor, x: Tensor) -> Tensor:
         if self._places is not None:
             return self._on_device(entries, x, self._places, self._rows.matrix.shape[0])
-        return torch.from_numpy(self._with(entries).apply(_columns(x)).T)
+        return torch.from_numpy(self.with_entries(entries).apply(_columns(x)).T)
 
     def transposed(self, entries: Tensor, y: Tensor) -> Tensor:
         if self._places is not None:
             return self._on_device(entries, y, self._places[::-1], self.size)
-        return torch.from_numpy(self._with(entries).apply_transposed(_columns(y)).T)
+        return torch.from_numpy(self.with_entries(entries).apply_transposed(_columns(y)).T)
 
     def add_products(self, y: Tensor, x: Tensor, entries: Tensor) -> None:
         """Add Σ y[r, i] x[r, j] over the rows r to each entry (i, j)."""
@@ -233,8 +234,9 @@ class _Pattern:
             factors = _columns(left), self._rows.with_ghosts(_columns(right))
             add_sampled_product(self._rows.matrix, *factors, entries[self.part].numpy())
 
-    def _with(self, entries: Tensor) -> LocalRows:
-        return self._rows.with_values(entries[self.part].numpy())
+    def with_entries(self, entries: Tensor) -> LocalRows:
+        """The matrix on the host."""
+        return self._rows.with_values(on_host(entries[self.part]))
 
     def _on_device(self, entries: Tensor, x: Tensor, places: list[Tensor], size: int) -> Tensor:
         values, (i, j) = entries[self.part], places
@@ -242,4 +244,8 @@ class _Pattern:
 
 
 def _columns(rows: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(rows.T.contiguous().numpy())
+    if len(rows) != LANES:
+        return np.ascontiguousarray(rows.T.contiguous().numpy())
+    block = np.empty(rows.shape[::-1])
+    to_columns(rows.contiguous().numpy(), np.arange(len(block), dtype=np.uint32), block)
+    return block

@@ -14,18 +14,16 @@ from scipy import sparse
 from torch import Tensor
 
 from npsolver_fenics.adapters.sensors import Where, sensor_matrix
-from npsolver_fenics.errors import warn_of_accuracy
 from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.backend import Block, on_host
 from npsolver_fenics.multilevel.krylov import Iteration
-from npsolver_fenics.multilevel.parameters import DERIVATIVES, EPSILON, ITERATING, ROUNDING, SENSORS
+from npsolver_fenics.multilevel.parameters import EPSILON, ROUNDING, SENSORS
 from npsolver_fenics.multilevel.solver import Solution, Solver
-from npsolver_fenics.multilevel.stopping import AllOf, EnergyCutBy, ErrorBelow
-from npsolver_fenics.surrogate import operators
-from npsolver_fenics.surrogate.blockwise import by_blocks, mapped
+from npsolver_fenics.multilevel.stopping import AllOf, ErrorBelow
+from npsolver_fenics.surrogate.blockwise import mapped
 from npsolver_fenics.surrogate.coefficients import Accuracy
-from npsolver_fenics.surrogate.derivatives import Linear, linear
-from npsolver_fenics.surrogate.placement import Loads, Memo, PlacedProblem, require_finite
+from npsolver_fenics.surrogate.derivatives import linear
+from npsolver_fenics.surrogate.placement import Loads, PlacedProblem
 
 
 class Sensors:
@@ -56,9 +54,13 @@ class Sensors:
 
     def __call__(self, u: Tensor) -> Tensor:
         """The readings of fields, differentiably."""
-        comm, found = self._backend.comm, mapped(self._backend, self._plain, self.count, u)
+        return self.summed(mapped(self._backend, self._plain, self.count, u))
+
+    def summed(self, x: Tensor) -> Tensor:
+        """The sum of the ranks' shares of some readings, differentiably."""
+        comm = self._backend.comm
         # All ranks compute the same loss from the sum, and that loss counts once.
-        return found if comm.size == 1 else linear(partial(_summed, comm), torch.clone, found)
+        return x if comm.size == 1 else linear(partial(sum_over_ranks, comm), torch.clone, x)
 
     def of_block(self, x: Block) -> np.ndarray:
         """For each column of a block, its products with `weights` and then what `slopes` needs."""
@@ -94,114 +96,48 @@ class Sensors:
         )
 
 
-class AdjointReadings:
-    """The readings for one matrix, as products with the adjoint solutions Λ = W A⁻¹. Collective.
+class Settled(AllOf):
+    """The steps for one block of loads b have ceased to matter at the sensors, and `norm` holds.
 
-    Λ starts about as accurate as most readings need, and is refined if one needs more. The last
-    correction of Λ gives the errors: a few random combinations of its rows are read like sensors.
+    Args:
+        slopes, readings: The tolerance for the field's variation around each sensor, and for each
+            reading's rise above the `levels`; or None.
     """
 
-    def __init__(self, loads: Loads, sensors: Sensors, tolerance: float | None) -> None:
-        self._solver, self._tolerance = loads.solver, tolerance or DERIVATIVES.field
-        self._weights, self._count, self._device = (
-            sensors.weights,
-            sensors.count,
-            loads.placed.device,
-        )
-        self._adjoints, self._rounds, self._kept = np.zeros(sensors.weights.shape), 0, Memo()
-        self._refine()
+    def __init__(
+        self, sensors: Sensors, solver: Solver, b: Block, norm: ErrorBelow,
+        slopes: float | None, readings: float | None = None, levels: np.ndarray | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__(norm)
+        self._sensors, self._norms, self._levels = sensors, solver.norms, levels
+        self._slopes, self._readings = slopes, readings
+        self._given = sensors.of_block(b * (solver.A.scale * (1 - solver.norms.free)))
+        self._last = np.full((2, b.shape[1], sensors.count), np.inf)
 
-    def __call__(
-        self, loads: Loads, sensors: Sensors, f: Tensor | None, v: Tensor | None
-    ) -> Tensor:
-        """The readings, differentiably. None stands for the problem's own data."""
+    def __call__(self, iteration: Iteration) -> np.ndarray:
+        if not iteration.steps:
+            return iteration.size == 0
+        sensors, tail = self._sensors, iteration.tail[:, None]
+        change = sensors.of_block(iteration.direction)
+        step = np.stack([change[:, : sensors.count], sensors.slopes(change)])
+        step = abs(iteration.length[:, None] * step)
+        # One step may by chance be small at a sensor, so the one before it counts too.
+        errors, self._last = tail * np.maximum(step, self._last / (1 + 1 / tail)), step
+        found, floor = sensors.of_block(iteration.x) + self._given, self.rounding(iteration.x)
+        done = np.ones(floor.shape, bool)
+        if self._readings and self._levels is not None:
+            rises = sensors.rises(found, self._levels)
+            done &= errors[0] <= np.maximum(self._readings * rises, floor)
+        if self._slopes:
+            done &= errors[1] <= np.maximum(self._slopes * sensors.slopes(found), floor)
+        settled = done.all(axis=1) | (iteration.size == 0)
+        # The norms cost a third of a step, and mostly hold long before.
+        return settled & super().__call__(iteration) if settled.any() else settled
 
-        def transposed(y: Tensor, wanted: list[bool]) -> list[Tensor]:
-            tables = (self._table(loads, i)[: self._count] for i in range(2) if wanted[i])
-            return [y.to(table) @ table for table in tables]
-
-        def apply(f: Tensor | None, v: Tensor | None) -> Tensor:
-            return self._products(loads, f, v)[:, : self._count]
-
-        return Linear(apply, transposed, partial(self._answer, loads, sensors))(f, v)
-
-    def _answer(self, loads: Loads, sensors: Sensors, f: Tensor | None, v: Tensor | None) -> Tensor:
-        (count, bits), rows = operators.rows_and_bits(f, v), len(self._adjoints)
-        if loads.solver.null_space.singular:
-            by_blocks(loads.backend, partial(loads.whole, f, v), (count, loads.size))
-        levels = loads.levels(v, count) if count else np.empty(0)
-        while True:
-            found = self._products(loads, f, v) + self._own_part(loads, v is None)
-            table = on_host(found)
-            require_finite(np.isfinite(table).all(axis=1), range(count))
-            rises = sensors.rises(table[:, :rows], levels)
-            errors = (
-                np.sqrt((table[:, rows:] ** 2).mean(axis=1))[:, None] * self._sizes[: self._count]
-            )
-            if (errors <= self._tolerance * rises).all() or self._rounds == SENSORS.rounds:
-                break
-            self._refine()
-        errors += np.finfo(f"f{bits // 8}").eps * np.abs(table[:, : self._count])
-        if caveat := sensors.caveat(errors, rises, self._tolerance):
-            warn_of_accuracy(caveat)
-        return found[:, : self._count]
-
-    def _products(self, loads: Loads, f: Tensor | None, v: Tensor | None) -> Tensor:
-        parts = [
-            (x @ self._table(loads, i, x.dtype).T).double()
-            for i, x in enumerate((f, v))
-            if x is not None
-        ]
-        return _summed(loads.backend.comm, sum(parts[1:], parts[0]))
-
-    def _own_part(self, loads: Loads, own_values: bool) -> Tensor:
-        def make() -> Tensor:
-            found = self._rows.new_zeros(len(self._rows))
-            if loads.rest is not None:
-                found += self._rows @ torch.from_numpy(loads.rest).to(self._device)
-            if own_values and loads.own_values is not None:
-                found += self._table(loads, 1) @ loads.own_values[0]
-            return _summed(loads.backend.comm, found)
-
-        return self._kept(own_values, make, self._rows, loads.rest, loads.own_boundary_load)
-
-    def _table(self, loads: Loads, which: int, dtype: torch.dtype = torch.float64) -> Tensor:
-        """Λ M or Λ B, followed by the same for the combinations of the last correction."""
-
-        def make() -> Tensor:
-            if dtype != torch.float64:
-                return self._table(loads, which).to(dtype)
-            return operators.to_data(loads, self._rows, [which == 0, which == 1])[0]
-
-        return self._kept(
-            (which, dtype), make, self._rows, (loads.source_map, loads.boundary)[which]
-        )
-
-    def _refine(self) -> None:
-        solver, backend, solutions = self._solver, self._solver.backend, list[Solution]()
-
-        def correction(factor: float, part: slice, width: int) -> Block:
-            w, known = (
-                backend.from_rows(torch.from_numpy(rows), width)
-                for rows in (self._weights[part].toarray(), self._adjoints[part])
-            )
-            r = solver.A.transposed.residual(w, known)
-            solution = solver.solve(r, EnergyCutBy(factor), transposed=True)
-            solutions.append(operators.summary(solution))
-            return operators.converged(solution).x
-
-        for factor in (SENSORS.round_factor, ITERATING.estimate):
-            change = on_host(by_blocks(backend, partial(correction, factor), self._adjoints.shape))
-            self._adjoints += change
-        # Each row counts by its size, as its load does, or a penalty's would swamp the others.
-        squares = np.einsum("si,si,i->s", change, change, solver.system.sizes**2)
-        self._sizes = np.sqrt(summed(backend.comm, squares))
-        mixing = np.random.default_rng(0).normal(size=(SENSORS.combinations, len(change)))
-        combinations = mixing / np.where(self._sizes > 0, self._sizes, 1) @ change
-        rows = np.vstack([self._adjoints, combinations])
-        self._adjoints, self._rows = rows[: len(change)], torch.from_numpy(rows).to(self._device)
-        self._rounds += 1
-        self.method = f"one adjoint solve for each sensor, by {solutions[-1].method}"
+    def rounding(self, x: Block) -> np.ndarray:
+        """What rounding leaves in each reading of each column."""
+        typical = self._norms.size(x) / np.sqrt(self._norms.count or 1)
+        return ROUNDING.field * EPSILON * np.outer(typical, self._sensors.sizes)
 
 
 class SettledReadings(Accuracy):
@@ -219,30 +155,10 @@ class SettledReadings(Accuracy):
 
     def solve(self, solver: Solver, b: Block, v: Tensor | None) -> Solution:
         sensors, norms, tolerance = self._sensors, solver.norms, self.first.tolerance
-        given, levels = b * solver.A.scale * (1 - norms.free), self._loads.levels(v, b.shape[1])
-        offsets, last = sensors.of_block(given), np.full((2, b.shape[1], sensors.count), np.inf)
-
-        def rounding(x: Block) -> np.ndarray:
-            typical = norms.size(x) / np.sqrt(norms.count or 1)
-            return ROUNDING.field * EPSILON * np.outer(typical, sensors.sizes)
-
-        def settled(iteration: Iteration) -> np.ndarray:
-            nonlocal last
-            if not iteration.steps:
-                return iteration.size == 0
-            change, tail = sensors.of_block(iteration.direction), iteration.tail[:, None]
-            step = iteration.length[:, None] * np.stack(
-                [change[:, : sensors.count], sensors.slopes(change)]
-            )
-            # One step may by chance be small at a sensor, so the one before it counts too.
-            errors, last = tail * np.maximum(abs(step), last / (1 + 1 / tail)), abs(step)
-            found, floor = sensors.of_block(iteration.x) + offsets, rounding(iteration.x)
-            done = errors[0] <= np.maximum(tolerance * sensors.rises(found, levels), floor)
-            if self.is_differentiated:
-                done &= errors[1] <= np.maximum(self._usual * sensors.slopes(found), floor)
-            return done.all(axis=1) | (iteration.size == 0)
-
-        solution = solver.solve(b, AllOf(self.first, settled))
+        levels = self._loads.levels(v, b.shape[1])
+        slopes = self._usual if self.is_differentiated else None
+        settled = Settled(sensors, solver, b, self.first, slopes, tolerance, levels)
+        solution = solver.solve(b, settled)
         found = sensors.of_block(solution.x)
         if self.is_differentiated:
             usual = (
@@ -254,12 +170,15 @@ class SettledReadings(Accuracy):
             self.derivative = ErrorBelow(
                 np.clip(self._usual * faintest, EPSILON, self.derivative.tolerance)
             )
-        errors = np.maximum(rounding(solution.x), self._resolution * abs(found[:, : sensors.count]))
+        errors = np.maximum(
+            settled.rounding(solution.x), self._resolution * abs(found[:, : sensors.count])
+        )
         caveat = sensors.caveat(errors, sensors.rises(found, levels), tolerance)
         return solution._replace(caveat=solution.caveat or caveat)
 
 
-def _summed(comm: MPI.Intracomm, x: Tensor) -> Tensor:
+def sum_over_ranks(comm: MPI.Intracomm, x: Tensor) -> Tensor:
+    """The sum of a tensor over all ranks, which torch does not follow. Collective."""
     return x if comm.size == 1 else torch.from_numpy(summed(comm, x.numpy().copy()))
 
 

@@ -109,7 +109,8 @@ def derivatives(case):
     readings = case.fast.observe([[0.1, 0.05], [0.125, 0.125]])
 
     def loss(f, k):
-        return readings(f, f, coefficients=k).square().sum() + readings(f, f).square().sum()
+        many = readings(torch.linspace(1, 2, 32)[:, None] * f, f, coefficients=k).square().mean()
+        return readings(f, f, coefficients=k).square().sum() + readings(f, f).square().sum() + many
 
     gradient = torch.func.grad(loss, (0, 1))
     first, second = torch.func.jvp(gradient, (f, k), (f, step))

@@ -85,6 +85,7 @@ def test_readings_and_second_derivatives_on_the_device(place, degree):
             torch.tensor(x).to(device).requires_grad_() for x in (case.f.x.array, 1 + case.x[:, 0])
         )
         loss = readings(f, f, coefficients=k).square().sum() + readings(f, f).square().sum()
+        loss += readings(f.expand(32, -1), f, coefficients=k).square().mean()
         first = torch.autograd.grad(loss, [f, k], create_graph=True)
         return torch.cat([*first, *torch.autograd.grad(first[1].square().sum(), [f, k])]).detach()
 
