@@ -2,8 +2,10 @@
 
 It is the scheme of `fv.forms` and `fv.operator`, cell by cell. Let rise_t be the value beyond side
 t less the cell's own. A cell then sends −T_s rise_s through side s, and its gradient adds
-Σ_t K_st rise_t, which the cell beyond receives. The entries are sums of the terms T and K.
+Σ_t K_st rise_t, which the cell beyond receives. So each cell adds a small matrix to the entries.
 """
+
+from collections.abc import Callable, Sequence
 
 import dolfinx
 import numpy as np
@@ -19,6 +21,10 @@ from npsolver_fenics.fv.system import FiniteVolumeSystem
 from npsolver_fenics.kernels.lookup import entry_numbers
 from npsolver_fenics.linalg.rows import LocalRows, selection, to_row_owners
 
+# The cells that are worked on at once, on the host and on a device. A derivative holds some
+# hundred numbers for each, which on the host then stay in the cache.
+_CELLS_ON_HOST, _CELLS_ON_DEVICE = 2**13, 2**19
+
 
 def flux_dependence(system: FiniteVolumeSystem, A: LocalRows, B: LocalRows) -> CoefficientMap:
     """The map from k to the entries of A and of B. Collective.
@@ -26,77 +32,116 @@ def flux_dependence(system: FiniteVolumeSystem, A: LocalRows, B: LocalRows) -> C
     Raises:
         ValueError: If it does not give the matrices that DOLFINx assembled, as on curved cells.
     """
-    layout, comm = system.layout, system.comm
-    beyond = layout.neighbours()
-    own = layout.first + np.arange(layout.count)
-    numbers = np.vstack([own, layout.rows[beyond].T])
-    terms, inputs = _Terms(system, beyond), selection(comm, numbers.ravel(), layout.count)
-    summing = _summing_matrix(system, numbers, terms.corrected, A, B)
+    fluxes, reaction = CellFluxes(system, A, B), system.reaction * system.volumes
     diagonal = np.flatnonzero(A.matrix.indices == A.entry_rows())
-    reaction = system.reaction * system.volumes
-    entries = summing.apply(terms(torch.from_numpy(inputs.apply(system.coefficient))).numpy())
+    entries = fluxes(torch.tensor(system.coefficient)).numpy()
     entries[diagonal] += reaction
-    if not agree(comm, entries, np.append(A.matrix.data, B.matrix.data)):
+    parts = zip(np.split(entries, [A.matrix.nnz]), (A.matrix.data, B.matrix.data), strict=True)
+    if not all(agree(system.comm, *pair) for pair in parts):
         raise ValueError(
             "finite volumes take a batch of coefficients only on straight-sided cells that are "
             "not a curved surface: change k and call predict(), or use a LinearProblem"
         )
-    return CoefficientMap(inputs, terms, [summing], (diagonal, reaction))
+    return CoefficientMap(None, fluxes, [], (diagonal[reaction != 0], reaction[reaction != 0]))
 
 
-class _Terms:
-    """From k in each cell and beyond each of its sides, (1 + sides) · n values, to T and K.
+class CellFluxes:
+    """The part of the entries that depends on k. Construction and all calls are collective.
 
     Arrays have the cells along their last axis, so that torch vectorises over them.
     """
 
-    def __init__(self, system: FiniteVolumeSystem, beyond: np.ndarray) -> None:
-        layout, boundary, mesh = system.layout, system.boundary, system.layout.mesh
-        (count, sides), tdim = beyond.shape, mesh.topology.dim
-        cells, every = np.arange(count)[layout.order], facets_of_cells(mesh)
-        facets = facet_geometry(mesh, cells.repeat(sides), np.tile(np.arange(sides), count))
-        at = boundary.cells, boundary.geometry.sides
-        x = dolfinx.mesh.compute_midpoints(mesh, tdim - 1, every[cells].ravel())
-        x, n = x.reshape(count, sides, 3), facets.normals.reshape(count, sides, 3)
-        areas = facets.projected_areas.reshape(count, sides)
-        x[at], n[at], areas[at] = boundary.centroids, boundary.normals, boundary.areas
-        r = x - system.centroids[:, None]
-        d = np.einsum("csi,csi->cs", r, n)
-        tau = r - d[..., None] * n
-        opposite = beyond, (every[beyond] == every[cells][..., None]).argmax(axis=2)
-        far, shift = layout.with_ghosts(d)[opposite], tau - layout.with_ghosts(tau)[opposite]
-        dirichlet = boundary.kind == BoundaryKind.DIRICHLET
-        # A condition acts as a cell of no depth, behind a film whose resistance is 1 / h.
-        inner, alpha, beta, gamma, flat = (np.ones((count, sides)) for _ in range(5))
-        inner[at], far[at], shift[at], beta[:] = 0, 0, tau[at], 0
-        alpha[at], beta[at] = np.where(dirichlet, 1.0, boundary.h), 1.0 - dirichlet
-        gamma[at] = np.where(boundary.kind == BoundaryKind.ROBIN, boundary.h, 1.0)
-        flat[at] = boundary.geometry.projected_areas / boundary.areas
-        if mesh.geometry.dim > tdim:
-            frame = np.linalg.eigh(np.einsum("csi,csj->cij", n, n))[1][:, :, -tdim:]
-            n, shift = n @ frame, shift @ frame
-        arrays = areas, d, far, inner, alpha, beta, gamma, flat, n[..., :tdim], shift[..., :tdim]
-        self._arrays = {torch.device("cpu"): [torch.tensor(array.T.copy()) for array in arrays]}
-        self.corrected = not system.cells.orthogonal
+    def __init__(self, system: FiniteVolumeSystem, A: LocalRows, B: LocalRows) -> None:
+        layout, boundary = system.layout, system.boundary
+        beyond, self._count = layout.neighbours(), A.matrix.nnz + B.matrix.nnz
+        self._corrected, self._has_ranks = not system.cells.orthogonal, system.comm.size > 1
+        shapes = _shapes(system, beyond)
+        numbers = np.vstack([layout.first + np.arange(layout.count), layout.rows[beyond].T])
+        # The number of the facet at each side, counted from 1; or 0 inside.
+        walls = np.zeros(beyond.shape[::-1], np.int32)
+        walls[boundary.geometry.sides, boundary.cells] = 1 + np.arange(len(boundary.cells))
+        places, self._sent = _places(numbers, walls, self._corrected, A, B)
+        cells = numbers - layout.first
+        foreign = (cells < 0) | (cells >= layout.count)
+        self._fetched = selection(system.comm, numbers[foreign], layout.count)
+        cells[foreign] = layout.count + np.arange(foreign.sum())
+        arrays = _conditions(system), walls, *shapes, cells.astype(np.int32), places
+        self._arrays = {torch.device("cpu"): [torch.from_numpy(array) for array in arrays]}
 
-    def __call__(self, inputs: Tensor) -> Tensor:
-        if inputs.device not in self._arrays:
-            on_host = self._arrays[torch.device("cpu")]
-            self._arrays[inputs.device] = [array.to(inputs.device) for array in on_host]
-        areas, d, far, inner, alpha, beta, gamma, flat, n, shift = self._arrays[inputs.device]
+    def __call__(
+        self, k: Tensor, directions: Sequence[Tensor] = (), weights: Tensor | None = None
+    ) -> Tensor:
+        """The entries' derivative along each of the `directions` in turn.
+
+        With `weights`, it is the gradient in k of their weighted sum.
+        """
+        if k.device not in self._arrays:
+            self._arrays[k.device] = [x.to(k.device) for x in self._arrays[torch.device("cpu")]]
+        (conditions, *arrays), count = self._arrays[k.device], self._count
+        fields = [self._extended(x.double(), self._fetched.apply) for x in (k, *directions)]
+        if weights is None:
+            result = fields[0].new_zeros(count + self._sent.size)
+        else:
+            weights = self._extended(weights, self._sent.apply_transposed)
+            result = torch.zeros_like(fields[0])
+        size = _CELLS_ON_HOST if k.device.type == "cpu" else _CELLS_ON_DEVICE
+        for first in range(0, len(k), size):
+            walls, *shapes, cells, places = (
+                x[..., first : first + size].contiguous() for x in arrays
+            )
+            cells, places = cells.flatten(), places.flatten()
+            x, *steps = (field.index_select(0, cells) for field in fields)
+            with torch.set_grad_enabled(weights is not None or bool(steps)):
+                found = self._matrices(x.requires_grad_(), conditions[:, walls], *shapes).flatten()
+                if weights is not None:
+                    found = _derivative(found, x, steps, weights.index_select(0, places), True)
+                elif steps:
+                    found = _derivative(found, x, steps, torch.zeros_like(found), False)
+            result.index_add_(0, places if weights is None else cells, found)
+        if weights is None:
+            return self._folded(result, count, self._sent.apply)
+        return self._folded(result, len(k), self._fetched.apply_transposed)
+
+    def _extended(self, x: Tensor, others: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+        """x, and then what other ranks hold for this one."""
+        return torch.cat([x, torch.from_numpy(others(x.numpy()))]) if self._has_ranks else x
+
+    def _folded(self, x: Tensor, size: int, owners: Callable[[np.ndarray], np.ndarray]) -> Tensor:
+        """The transpose of `_extended`."""
+        if self._has_ranks:
+            x[:size] += torch.from_numpy(owners(x[size:].numpy()))
+        return x[:size]
+
+    def _matrices(
+        self, inputs: Tensor, conditions: Tensor,
+        areas: Tensor, d: Tensor, far: Tensor, n: Tensor, shift: Tensor,
+    ) -> Tensor:  # fmt: skip
+        """What each cell adds at its `_places`, for the k in it and beyond its sides."""
+        inner, held, alpha, beta, gamma, flat = conditions
         k, k_beyond = inputs.reshape(1 + len(d), d.shape[1]).split([1, len(d)])
         depth = far / k_beyond
         conductance = areas / (alpha * (d / (k * flat) + depth) + beta)
-        if not self.corrected:
-            return (gamma * conductance).reshape(-1)
-        reach = alpha * (d + k * depth) + beta * k
-        scale = (d + far) / reach
-        e = scale * alpha * shift + (d + far) * n
-        weighted = areas * d * e
-        gradient = _solve((weighted[:, None] * e).sum(2), weighted * (gamma * scale))
-        sent = (1 - inner / 2) * alpha * conductance * shift
-        products = (sent[:, :, None] * gradient[:, None]).sum(0)
-        return torch.cat([(gamma * conductance).reshape(-1), products.reshape(-1)])
+        outflows = -(gamma * conductance)[None]
+        if self._corrected:
+            scale = (d + far) / (alpha * (d + k * depth) + beta * k)
+            e = scale * alpha * shift + (d + far) * n
+            weighted = areas * d * e
+            gradient = _solve((weighted[:, None] * e).sum(2), weighted * (gamma * scale))
+            sent = (1 - inner / 2) * alpha * conductance * shift
+            products = (sent[:, :, None] * gradient[:, None]).sum(0)
+            outflows = torch.cat([outflows + products.sum(0), -inner[:, None] * products])
+        # B's entries are on the other side of the equation.
+        return torch.cat([-(outflows * held).sum(1, keepdim=True), outflows * (2 * inner - 1)], 1)
+
+
+def _derivative(
+    values: Tensor, x: Tensor, steps: Sequence[Tensor], weights: Tensor, in_x: bool
+) -> Tensor:
+    """The gradient, in x or in the weights, of the derivative of weights · values along `steps`."""
+    paired = (values * weights.requires_grad_(not in_x)).sum()
+    for step in steps:
+        paired = (torch.autograd.grad(paired, x, create_graph=True)[0] * step).sum()
+    return torch.autograd.grad(paired, x if in_x else weights)[0]
 
 
 def _solve(M: Tensor, b: Tensor) -> Tensor:
@@ -109,39 +154,88 @@ def _solve(M: Tensor, b: Tensor) -> Tensor:
     return (inverse[:, :, None] * b).sum(1)
 
 
-def _summing_matrix(
-    system: FiniteVolumeSystem, numbers: np.ndarray, corrected: bool, A: LocalRows, B: LocalRows
-) -> LocalRows:
-    """From all ranks' terms to this rank's entries of A, and then of B."""
-    boundary, comm, own, beyond = system.boundary, system.comm, numbers[0], numbers[1:]
-    (sides, count), at = beyond.shape, (boundary.geometry.sides, boundary.cells)
-    inner, held, column = np.ones(beyond.shape, bool), np.ones(beyond.shape, bool), beyond.copy()
-    inner[at], held[at] = False, boundary.kind != BoundaryKind.NEUMANN
-    # Columns of B come after those of A.
-    column[at] = A.width + B.first + np.arange(len(boundary.cells))
-    size = sides * count * (1 + sides * corrected)
-    first, total, parts = comm.exscan(size) or 0, comm.allreduce(size), []
-    # There are dozens of terms for each cell, so their types decide the memory that set-up needs.
-    index = sparse.get_index_dtype(maxval=max(total, A.width + B.width))
+def _conditions(system: FiniteVolumeSystem) -> np.ndarray:
+    """(6, 1 + facets) the factors of an inner side, and then those of each boundary facet.
 
-    def add(term: int, rows: np.ndarray, sign: float, t: int, where: np.ndarray | bool) -> None:
-        """Give the `rows` an outflow of sign · term · rise_t."""
-        terms = first + term * count + np.arange(count)
-        for columns, signs, used in (
-            (column[t], sign * np.where(inner[t], 1, -1), where & np.ones(count, bool)),
-            (own, np.full(count, -sign), where & held[t]),
-        ):
-            places = [each[used].astype(index) for each in (rows, columns, terms)]
-            parts.append([*places, signs[used].astype(np.int8)])
+    A condition acts as a cell of no depth, behind a film whose resistance is 1 / h.
+    """
+    boundary = system.boundary
+    dirichlet, robin = (
+        boundary.kind == each for each in (BoundaryKind.DIRICHLET, BoundaryKind.ROBIN)
+    )
+    table = np.ones((6, 1 + len(robin)))
+    inner, held, alpha, beta, gamma, flat = table[:, 1:]
+    inner[:], held[:], table[3, 0] = 0, dirichlet | robin, 0
+    alpha[:], beta[:] = np.where(dirichlet, 1.0, boundary.h), ~dirichlet
+    gamma[:] = np.where(robin, boundary.h, 1.0)
+    flat[:] = boundary.geometry.projected_areas / boundary.areas
+    return table
 
-    for s in range(sides):
-        add(s, own, -1.0, s, True)
-        for t in range(sides * corrected):
-            add(sides + s * sides + t, own, 1.0, t, True)
-            add(sides + s * sides + t, beyond[s], -1.0, t, inner[s])
-    i, j, terms, signs = to_row_owners(comm, count, *map(np.concatenate, zip(*parts, strict=True)))
-    parts.clear()
-    in_B, entries = j >= A.width, entry_numbers(A.global_rows(), i, j)
-    entries[in_B] = A.matrix.nnz + entry_numbers(B.global_rows(), i[in_B], j[in_B] - A.width)
-    shape = A.matrix.nnz + B.matrix.nnz, total
-    return LocalRows(comm, sparse.csr_array((signs, (entries, terms)), shape).astype(float), size)
+
+def _shapes(system: FiniteVolumeSystem, beyond: np.ndarray) -> list[np.ndarray]:
+    """For each side: its area, its depth from either centroid, its normal, and their offset."""
+    layout, boundary, mesh = system.layout, system.boundary, system.layout.mesh
+    (count, sides), tdim, gdim = beyond.shape, mesh.topology.dim, mesh.geometry.dim
+    cells, every = np.arange(count)[layout.order], facets_of_cells(mesh)
+    areas, n, r = (np.empty((count, sides, *shape)) for shape in ([], [gdim], [gdim]))
+    for first in range(0, count, _CELLS_ON_HOST):
+        chosen = cells[part := slice(first, first + _CELLS_ON_HOST)]
+        facets = facet_geometry(mesh, chosen.repeat(sides), np.tile(np.arange(sides), len(chosen)))
+        x = dolfinx.mesh.compute_midpoints(mesh, tdim - 1, every[chosen].ravel())
+        r[part], n[part] = (each.reshape(-1, sides, 3)[..., :gdim] for each in (x, facets.normals))
+        areas[part] = facets.projected_areas.reshape(-1, sides)
+    at = boundary.cells, boundary.geometry.sides
+    r[at], n[at], areas[at] = (
+        boundary.centroids[:, :gdim],
+        boundary.normals[:, :gdim],
+        boundary.areas,
+    )
+    r -= system.centroids[:, None, :gdim]
+    d = np.einsum("csi,csi->cs", r, n)
+    r -= d[..., None] * n
+    opposite = beyond, (every[beyond] == every[cells][..., None]).argmax(axis=2)
+    far, along = layout.with_ghosts(d)[opposite], r[at]
+    for axis in range(gdim):
+        r[..., axis] -= layout.with_ghosts(r[..., axis])[opposite]
+    far[at], r[at] = 0, along
+    if gdim > tdim:
+        frame = np.linalg.eigh(np.einsum("csi,csj->cij", n, n))[1][:, :, -tdim:]
+        n, r = n @ frame, r @ frame
+    return [array.T for array in (areas, d, far, n, r)]
+
+
+def _places(
+    numbers: np.ndarray, walls: np.ndarray, corrected: bool, A: LocalRows, B: LocalRows
+) -> tuple[np.ndarray, LocalRows]:
+    """Where the cells' matrices go, and the sum of what goes to other ranks' entries.
+
+    Rows and columns are those of the `numbers`: a cell, and the cells beyond it. The places count
+    the entries of A, those of B, and what is sent. A row beyond the boundary adds zeros to the
+    first.
+    """
+    comm, count, sent = A.comm, numbers.shape[1], [np.empty((2, 0), np.int64)]
+    patterns, total = (A.global_rows(), B.global_rows()), A.matrix.nnz + B.matrix.nnz
+
+    def entries(i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        """Columns of B come after those of A."""
+        in_B, found = j >= A.width, entry_numbers(patterns[0], i, j)
+        found[in_B] = A.matrix.nnz + entry_numbers(patterns[1], i[in_B], j[in_B] - A.width)
+        return found
+
+    places, end = np.zeros((len(numbers) if corrected else 1, *numbers.shape), np.int32), total
+    for row, column in np.ndindex(places.shape[:2]):
+        i, j, place = numbers[row] - A.first, numbers[column], places[row, column]
+        if column:
+            j = np.where(walls[column - 1], A.width + B.first + walls[column - 1] - 1, j)
+        foreign = (i < 0) | (i >= count)
+        own = ~foreign & (walls[row - 1] == 0) if row else ~foreign
+        place[own], place[foreign] = entries(i[own], j[own]), end + np.arange(foreign.sum())
+        sent.append(np.stack([numbers[row, foreign], j[foreign]]))
+        end += foreign.sum()
+    size = int(end - total)
+    origins = (comm.exscan(size) or 0) + np.arange(size)
+    i, j, origins = to_row_owners(comm, count, *np.hstack(sent), origins)
+    # On one rank this is never used, and its row starts would only take memory.
+    shape = total * (comm.size > 1), comm.allreduce(size)
+    summing = sparse.csr_array((np.ones(len(i)), (entries(i, j), origins)), shape)
+    return places, LocalRows(comm, summing, size)

@@ -31,7 +31,7 @@ class Entries:
 
     def __init__(self, placed: PlacedProblem, dependence: CoefficientMap) -> None:
         self.backend, self._dependence, system = placed.backend, dependence, placed.system
-        self._inputs = dependence.inputs and self.backend.map(dependence.inputs, plain=True)
+        self._fluxes: Any = dependence.terms
         self._factors = [self.backend.map(factor, plain=True) for factor in dependence.factors]
         self._constant = [torch.tensor(part).to(placed.device) for part in dependence.constant]
         self.matrix = _Pattern(system.equations.rows, 0, placed.device)
@@ -40,11 +40,11 @@ class Entries:
 
     def at(self, k: Tensor, directions: Sequence[Tensor] = ()) -> Tensor:
         """The entries for one k, or their derivative along each of the `directions` in turn."""
-        if self.is_affine:
-            terms = directions[0] if directions else k
-        else:
-            terms = self._differentiated(k, directions, None)
-        return self._finished(self._factors[0].apply(self._plain(terms)), not directions)[:, 0]
+        if not self.is_affine:
+            values = self._fluxes(k, directions)[:, None]
+            return _finished([], self._constant * (not directions), values, 64)[:, 0]
+        terms = self._factors[0].apply(self._plain(directions[0] if directions else k))
+        return self._finished(terms, not directions)[:, 0]
 
     def at_each(self, k: Tensor) -> list[Any]:
         """For up to `LANES` rows, functions that give the entries and the matrix's siblings."""
@@ -67,28 +67,7 @@ class Entries:
             # On the host, a transposed copy of the factors would double their memory.
             matrix = factor if self.backend.on_host else placed
             weights = torch.as_tensor(matrix.apply_transposed(self._plain(weights)))[:, 0]
-        return weights if self.is_affine else self._differentiated(k, directions, weights)
-
-    def _differentiated(
-        self, k: Tensor, directions: Sequence[Tensor], weights: Tensor | None
-    ) -> Tensor:
-        """The terms' derivative along the `directions`; with `weights`, the gradient of its sum."""
-        inputs, terms = self._inputs, self._dependence.terms
-        assert inputs is not None and terms is not None
-        x, *steps = (torch.as_tensor(inputs.apply(self._plain(y)))[:, 0] for y in (k, *directions))
-        if not len(x) or (weights is None and not directions):
-            found = terms(x)  # On a rank without cells, torch would find no graph.
-        else:
-            with torch.enable_grad():
-                values = terms(x.requires_grad_())
-                dual = torch.zeros_like(values).requires_grad_() if weights is None else weights
-                paired = (values * dual).sum()
-                for step in steps:
-                    paired = (torch.autograd.grad(paired, x, create_graph=True)[0] * step).sum()
-                (found,) = torch.autograd.grad(paired, dual if weights is None else x)
-        if weights is None:
-            return found
-        return torch.as_tensor(inputs.apply_transposed(self._plain(found)))[:, 0]
+        return weights if self.is_affine else self._fluxes(k, directions, weights)
 
     def _finished(self, x: Block, with_constant: bool) -> Tensor:
         return torch.as_tensor(_finished(self._factors[1:], self._constant * with_constant, x, 64))
