@@ -7,28 +7,26 @@ changes each row as little as it can to reproduce those. The network then adds i
 twenty further corrections. All of them keep the row's sum.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from scipy import sparse
 
+from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.basis.algebraic import SmoothedAggregates
+from npsolver_fenics.basis.inference import TOKEN_SAMPLE, Network
 from npsolver_fenics.kernels import corrections
+from npsolver_fenics.kernels.charts import chart_links, chart_step, link_squares
 from npsolver_fenics.kernels.corrections import CANDIDATES, FEATURES
-from npsolver_fenics.kernels.jit import group_sums, unsigned
-from npsolver_fenics.linalg.rows import LocalRows, joined, summed
+from npsolver_fenics.kernels.jit import unsigned
+from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.smoother import chebyshev_weights
-
-if TYPE_CHECKING:
-    from npsolver_fenics.nn.materials import MaterialsModel
 
 # Stored weights depend on these. The second and third charts each take so many more smoothing
 # steps for every sweep that the basis has had.
 _CHART_STEPS = (3, 4)
 # A row is at a wall if its weights miss a sum of 1 by about this much.
 _AT_WALL = 0.01
-# The network finds its tokens from so many rows, then takes the rows in pieces that fit the cache.
-_TOKEN_SAMPLE, _PIECE = 4000, 2048
+# The boundary stream reads the first so many features of the rows at walls.
+_WALL_FEATURES = 24
 
 
 def corrected_weights(
@@ -36,35 +34,31 @@ def corrected_weights(
     rows: LocalRows,
     points: np.ndarray,
     dimension: int,
-    model: "MaterialsModel | None",
+    model: Network | None,
 ) -> sparse.csr_array:
     """This rank's rows of the basis, for the matrix `rows` and its (n, 3) points. Collective.
 
     With no model they are those of the formula, which is what a network with zero output gives.
     """
-    if model is not None and model.config.dimension != dimension:
-        raise ValueError(
-            f"these weights are for {model.config.dimension}D, and the mesh is {dimension}D"
-        )
+    if model is not None and model.dimension != dimension:
+        raise ValueError(f"these weights are for {model.dimension}D, and the mesh is {dimension}D")
     correction = Correction(smoothed, rows, points)
     if model is None:
         return correction.formula
-    from npsolver_fenics._support.threads import in_parallel
-
     comm, n, basis = rows.comm, len(points), correction.formula
     correction.prepare()
-    sample = np.arange(0, n, max(comm.allreduce(n) // _TOKEN_SAMPLE, 1))
-    amounts = model.predictor(
-        correction.describe(sample)[1], correction.at_wall[sample], lambda x: summed(comm, x)
-    )
+    sample = np.arange(0, n, max(comm.allreduce(n) // TOKEN_SAMPLE, 1))
+    features = correction.describe(sample)[1]
+    walls = features[correction.at_wall[sample], :_WALL_FEATURES]
+    outputs = model.conditioned(features, walls, lambda sums: summed(comm, sums))
 
     def correct(first: int) -> None:
-        last = min(first + _PIECE, n)
+        last = min(first + model.piece, n)
         candidates, features = correction.describe(np.arange(first, last))
-        starts = unsigned(basis)[0][first : last + 1]
-        corrections.add_candidates(starts, candidates, amounts(features), basis.data)
+        starts, amounts = unsigned(basis)[0][first : last + 1], outputs(features).copy()
+        corrections.add_candidates(starts, candidates, amounts, basis.data)
 
-    in_parallel(correct, range(0, n, _PIECE))
+    in_parallel(correct, range(0, n, model.piece), model.on_host)
     return basis
 
 
@@ -80,9 +74,10 @@ class Correction:
 
     def __init__(self, smoothed: SmoothedAggregates, rows: LocalRows, points: np.ndarray) -> None:
         self._smoothed, self._rows, plain = smoothed, rows, smoothed.weights
-        self._lengths = np.diff(plain.indptr)
-        self._plain = *unsigned(plain), plain.data, int(self._lengths.max(initial=1))
-        sums = plain @ np.ones(plain.shape[1])
+        self._lengths, self._labels = np.diff(plain.indptr), smoothed.local_labels
+        local = smoothed.local.matrix
+        self._plain = *unsigned(local), plain.data, int(self._lengths.max(initial=1))
+        sums = local @ np.ones(local.shape[1])
         self.at_wall = np.abs(1 - sums) > _AT_WALL
         self._levels = np.log(smoothed.sizes)
         self._charts, self._squares = self._smoothed_charts(points, sums)
@@ -97,11 +92,11 @@ class Correction:
         smoothed, matrix = self._smoothed, self._rows.matrix
         known = self._rows.with_ghost_rows(self.formula)
         self._relaxed = corrections.relaxations(
-            *unsigned(matrix), matrix.data, smoothed.sizes, known.shape[1],
+            *unsigned(matrix), matrix.data, smoothed.sizes, np.zeros(known.shape[1]),
             *unsigned(known), known.data,
         )  # fmt: skip
-        labels = smoothed.labels[smoothed.labels >= 0] - smoothed.first
-        counts = joined(self._rows.comm, np.bincount(labels, minlength=smoothed.count))
+        counts = np.bincount(self._labels[self._labels >= 0], minlength=smoothed.count)
+        counts = smoothed.local.with_ghosts(counts)
         self._of_modes = np.c_[self._means(self._levels[:, None]), np.log(np.maximum(counts, 1))]
         # These tell the discretisation: the links of a row, its diagonal's share, and the sweeps.
         self._of_rows = np.c_[
@@ -118,7 +113,7 @@ class Correction:
         features = np.empty((len(chosen), FEATURES), np.float32)
         corrections.describe(
             chosen, *self._plain, self._relaxed, self._charts, self._centres, self._of_rows,
-            self._of_modes, self._smoothed.labels, candidates, features,
+            self._of_modes, self._labels, candidates, features,
         )  # fmt: skip
         return candidates, features
 
@@ -128,33 +123,42 @@ class Correction:
         """(3, n, 4) positions and levels, ever smoother, and the (n,) mean squares of the links."""
         smoothed, rows, n = self._smoothed, self._rows, len(points)
         included, graph = smoothed.labels >= 0, unsigned(rows.matrix)
-        plain, charts = np.c_[points, self._levels], np.empty((3, n, 4))
-        # The first chart is S x / S 1, so that the modes, which vanish at a wall, can reproduce the
-        # distance from it. S 1 can pass through zero there, hence the damped division.
-        images = smoothed.smoothed(np.c_[plain, np.ones(n)] * included[:, None])
-        ones = images[:, 4:]
-        charts[0] = plain + (images[:, :4] - ones * plain) * (ones / (ones**2 + 0.003))
-        # Further steps bend it between materials, and leave it as it is near walls.
-        factors = included * np.exp(-np.abs(1 - sums) / _AT_WALL).round(6) / smoothed.sizes
-        links, squares = corrections.chart_links(
-            *graph, rows.matrix.data, factors, rows.with_ghosts(1.0 * included),
-            rows.with_ghosts(plain),
-        )  # fmt: skip
-        now = rows.with_ghosts(charts[0].copy())
-        other = now.copy()
-        for chart, steps in zip(charts[1:], _CHART_STEPS, strict=True):
+        plain, charts = np.empty((n, 4)), np.empty((3, n, 4))
+        plain[:, :3], plain[:, 3] = points, self._levels
+
+        def smooth(chart: np.ndarray, links: tuple[np.ndarray, ...], steps: int) -> np.ndarray:
+            now = rows.with_ghosts(chart)
+            other = now.copy()
             for momentum, weight in chebyshev_weights(steps * smoothed.sweeps):
-                corrections.chart_step(*graph, links, momentum, weight, now, other)
+                chart_step(*graph, *links, momentum, weight, now, other)
                 now, other = other, now
                 if rows.halo is not None:
                     rows.halo.fill(now)
-            chart[:] = now[:n]
-        return charts, squares
+            return now[:n]
+
+        # The first chart is S x / S 1, so that the modes, which vanish at a wall, can reproduce the
+        # distance from it. S 1 can pass through zero there, hence the damped division.
+        values, kept = rows.matrix.data, np.repeat(1.0 * included, 4).reshape(n, 4)
+        links = chart_links(*graph, values, 1 / smoothed.sizes, np.ones(rows.matrix.shape[1]))
+        images, ones = smooth(plain * kept, links, 1), smooth(kept, links, 1)
+        images -= ones * plain
+        images *= ones / (ones**2 + 0.003)
+        np.add(plain, images, out=charts[0])
+        # Further steps bend it between materials, and leave it as it is near walls.
+        factors = included * np.exp(-np.abs(1 - sums) / _AT_WALL).round(6) / smoothed.sizes
+        links = (
+            chart_links(*graph, values, factors, rows.with_ghosts(1.0 * included))[0],
+            np.zeros(n),
+        )
+        for number, steps in enumerate(_CHART_STEPS):
+            charts[number + 1] = smooth(charts[number].copy(), links, steps)
+        return charts, link_squares(*graph, rows.with_ghosts(plain))
 
     def _means(self, values: np.ndarray) -> np.ndarray:
-        """(modes, c) means of (n, c) values over all ranks' aggregates, weighted by row size."""
-        smoothed = self._smoothed
-        labels = np.where(smoothed.labels < 0, smoothed.count, smoothed.labels - smoothed.first)
-        weighted = smoothed.sizes[:, None] * np.c_[values, np.ones(len(values))]
-        sums = group_sums(labels, weighted, smoothed.count + 1)[:-1]
-        return joined(self._rows.comm, sums[:, :-1] / np.maximum(sums[:, -1:], 1e-300))
+        """The means of (n, c) values, weighted by row size, over the aggregates that rows meet."""
+        smoothed, labels = self._smoothed, self._labels + 1
+        mass, *sums = (
+            np.bincount(labels, smoothed.sizes * each, smoothed.count + 1)[1:]
+            for each in (1, *values.T)
+        )
+        return smoothed.local.with_ghosts(np.stack(sums, 1) / np.maximum(mass, 1e-300)[:, None])
