@@ -5,6 +5,7 @@ from dolfinx import fem
 from dolfinx.la import MatrixCSR
 from scipy import sparse
 
+from npsolver_fenics.adapters.cell_slopes import slopes_by_cell
 from npsolver_fenics.adapters.discretisation import CoefficientMap
 from npsolver_fenics.adapters.elements import Elimination
 from npsolver_fenics.adapters.forms import (
@@ -15,6 +16,7 @@ from npsolver_fenics.adapters.forms import (
     typical_size,
     unknowns_of,
 )
+from npsolver_fenics.adapters.serial_assembly import SerialAssembler
 from npsolver_fenics.kernels.colouring import column_colours
 from npsolver_fenics.kernels.lookup import entry_numbers
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, to_row_owners
@@ -30,7 +32,7 @@ def probe_coefficient(
 ) -> CoefficientMap:
     """The map from the values of k, in which `a` must be affine. Collective.
 
-    Values of k that share no entry are probed together, so it takes a few dozen assemblies.
+    Values of k that share no entry are probed together, so it takes at most a few dozen assemblies.
     """
     pattern, values, comm = assembler.pattern, k.x.array, assembler.pattern.comm
     kept, size = values.copy(), k.function_space.dofmap.index_map.size_local
@@ -38,20 +40,22 @@ def probe_coefficient(
     # Values on both sides of the user's own show a form that is affine only piece by piece.
     trial = usual * 4 ** np.random.default_rng(0).uniform(-1, 1, size)
     try:
-        values[:] = 0
-        assembler.local.data[:] = 0
-        local_constant = fem.assemble_matrix(assembler.local, a).data.copy()
-        constant = assembler.assembled().matrix.data
         values[:size] = trial
         k.x.scatter_forward()
         whole = assembler(a)
+        values[:] = 0
+        sums = assembler.own_sums(a)
+        own_constant, constant = sums.copy(), assembler.summed(sums).matrix.data
         at_trial, ones = whole.matrix.data, np.ones(pattern.size)
-        # Pure diffusion adds nothing to a row's sum, which then gives the diagonal.
         added = whole.with_values(at_trial - constant)
         rounding = PROBING.rounding * added.with_values(np.abs(added.matrix.data)).apply(ones)
-        conservative = not anywhere(comm, (np.abs(added.apply(ones)) > rounding).any())
         with np.errstate(invalid="ignore"):
-            slopes = _slopes(a, space, k, assembler, local_constant, usual, conservative)
+            if SerialAssembler.serves(a, space):
+                slopes = slopes_by_cell(a, space, k, constant, PROBING.large * usual)
+            else:
+                # Pure diffusion adds nothing to a row's sum, which then gives the diagonal.
+                conservative = not anywhere(comm, (np.abs(added.apply(ones)) > rounding).any())
+                slopes = _slopes(a, space, k, assembler, own_constant, usual, conservative)
     finally:
         values[:] = kept
     linear = LocalRows(comm, slopes, size).apply(trial)
