@@ -4,6 +4,7 @@ If A(k) u = b + B(k) v, a change dk changes u by −A⁻¹ (dA u − dB v). With
 of J in k is therefore that of −λᵀ(A(k) u − B(k) v). Both are solves of the same kind again.
 """
 
+import copy
 import threading
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -20,7 +21,8 @@ from npsolver_fenics.adapters.discretisation import CoefficientMap
 from npsolver_fenics.kernels.blocks import fingerprint
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.multilevel.backend import Block, on_host
-from npsolver_fenics.multilevel.parameters import DERIVATIVES
+from npsolver_fenics.multilevel.krylov import Iteration
+from npsolver_fenics.multilevel.parameters import DERIVATIVES, SELECTION
 from npsolver_fenics.multilevel.solver import Solution, Solver
 from npsolver_fenics.multilevel.stopping import ErrorBelow
 from npsolver_fenics.surrogate import operators
@@ -44,8 +46,6 @@ class Solvers:
     def for_each(self, k: Tensor, use: Callable[[Solver, Tensor, np.ndarray], None]) -> None:
         """Call `use` with the solver and the entries for each distinct row of k, and its copies."""
         backend, copies = self.entries.backend, dict[Any, list[int]]()
-        with raise_together(backend.comm):
-            _check_coefficients(k)
         for row, key in enumerate(zip(*backend.comm.allgather(_fingerprints(k)), strict=True)):
             copies.setdefault(key, []).append(row)
 
@@ -64,12 +64,31 @@ class Solvers:
         with self._lock:
             known = {key: self._kept[key] for key in copies if key in self._kept}
         new, threaded = [key for key in copies if key not in known], backend.comm.size == 1
+        with raise_together(backend.comm):
+            for row in (copies[key][0] for key in new):
+                _check_coefficients(k[row], row)
         in_parallel(run, list(known.items()), threaded and backend.on_host)
         for first in range(0, len(new), LANES):
             keys = new[first : first + LANES]
             rows = taken(k, k.shape[:1], np.array([copies[key][0] for key in keys]))
             tasks = list(zip(keys, self.entries.at_each(rows), strict=True))
             in_parallel(run, tasks, threaded and backend.on_host)
+
+
+class _RowErrorBelow(ErrorBelow):
+    """`ErrorBelow` for a solve from zero whose gradient may be far less accurate than its values.
+
+    `Iteration.distance` takes an error to be as smooth as the step before the last. At the second
+    step that is the field itself, so the energy would have to meet the values' tolerance. But a
+    good two-level cycle has taken the smooth part out, and the second step's own size tells.
+    """
+
+    def __call__(self, iteration: Iteration) -> np.ndarray:
+        M = iteration.preconditioner
+        if iteration.steps == 2 and M.basis is not None and M.contraction <= SELECTION.good:
+            iteration = copy.copy(iteration)
+            iteration.distance = iteration.tail * iteration.stride
+        return super().__call__(iteration)
 
 
 class Accuracy:
@@ -82,7 +101,9 @@ class Accuracy:
     def __init__(self, tolerance: float | None, is_differentiated: bool) -> None:
         self.tolerance, self.is_differentiated = tolerance, is_differentiated
         in_energy = DERIVATIVES.gradient if is_differentiated else DERIVATIVES.energy
-        self.first = ErrorBelow(tolerance or DERIVATIVES.field, tolerance or in_energy)
+        self.first = (
+            ErrorBelow(tolerance) if tolerance else _RowErrorBelow(DERIVATIVES.field, in_energy)
+        )
         self.derivative = ErrorBelow(tolerance or DERIVATIVES.gradient)
 
     def solve(self, solver: Solver, b: Block, v: Tensor | None) -> Solution:
@@ -198,13 +219,11 @@ def _of_sources(loads: Loads, rest: Block | None, f: Tensor) -> Tensor:
     return by_blocks(loads.backend, block, (len(f), loads.size))
 
 
-def _check_coefficients(k: Tensor) -> None:
-    if k.numel() == 0:
-        return
-    low, high = (on_host(each) for each in torch.aminmax(k, dim=1))
-    for row in np.flatnonzero(~((low > 0) & (high < np.inf))):
+def _check_coefficients(k: Tensor, row: int) -> None:
+    low, high = (k.amin().item(), k.amax().item()) if len(k) else (1.0, 1.0)
+    if not (low > 0 and high < np.inf):
         raise ValueError(
-            f"row {row} of coefficients has the value {high[row] if low[row] > 0 else low[row]:g}: "
+            f"row {row} of coefficients has the value {high if low > 0 else low:g}: "
             "k must be positive and finite"
         )
 

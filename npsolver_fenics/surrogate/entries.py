@@ -12,6 +12,7 @@ from torch import Tensor
 from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.adapters.discretisation import CoefficientMap
 from npsolver_fenics.kernels.blocks import to_columns
+from npsolver_fenics.kernels.pool import Pool
 from npsolver_fenics.kernels.sampled import add_sampled_product
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import LocalRows
@@ -32,6 +33,7 @@ class Entries:
     def __init__(self, placed: PlacedProblem, dependence: CoefficientMap) -> None:
         self.backend, self._dependence, system = placed.backend, dependence, placed.system
         self._fluxes: Any = dependence.terms
+        self._pool = Pool()
         self._factors = [self.backend.map(factor, plain=True) for factor in dependence.factors]
         self._constant = [torch.tensor(part).to(placed.device) for part in dependence.constant]
         self.matrix = _Pattern(system.equations.rows, 0, placed.device)
@@ -42,7 +44,7 @@ class Entries:
         """The entries for one k, or their derivative along each of the `directions` in turn."""
         if not self.is_affine:
             values = self._fluxes(k, directions)[:, None]
-            return _finished([], self._constant * (not directions), values, 64)[:, 0]
+            return self._finished(values, not directions)[:, 0]
         terms = self._factors[0].apply(self._plain(directions[0] if directions else k))
         return self._finished(terms, not directions)[:, 0]
 
@@ -54,7 +56,13 @@ class Entries:
         backend, shape = self.backend, (len(k), self._dependence.factors[0].matrix.shape[0])
         block = self._factors[0].apply(backend.from_rows(k.double(), LANES, plain=True))
         rows = by_blocks(backend, lambda part, _: block, shape, plain=True)
-        siblings = Siblings(partial(_finished, self._factors[1:], self._constant, block, 32))
+
+        def in_float32() -> Block:
+            narrow = self._pool.empty(block.size, np.dtype(np.float32)).reshape(block.shape)
+            narrow[:] = block
+            return self._finished(narrow, True).numpy()
+
+        siblings = Siblings(in_float32)
 
         def of_row(row: int) -> tuple[Tensor, Sibling]:
             return self._finished(self._plain(rows[row]), True)[:, 0], (siblings, row)
@@ -70,7 +78,13 @@ class Entries:
         return weights if self.is_affine else self._fluxes(k, directions, weights)
 
     def _finished(self, x: Block, with_constant: bool) -> Tensor:
-        return torch.as_tensor(_finished(self._factors[1:], self._constant * with_constant, x, 64))
+        """The later factors, applied in turn to x, and the part that does not depend on k."""
+        for factor in self._factors[1:]:
+            x = factor.apply(x)
+        found = torch.as_tensor(x)
+        if with_constant:
+            found[self._constant[0]] += self._constant[1][:, None]
+        return found
 
     def _plain(self, row: Tensor) -> Block:
         return self.backend.from_rows(row[None].double(), 1, plain=True)
@@ -171,16 +185,6 @@ def taken(x: Tensor, shape: Sequence[int], rows: np.ndarray) -> Tensor:
     if (np.diff(numbers) == 1).all():
         return x[numbers[0] : numbers[-1] + 1]
     return x.index_select(0, torch.from_numpy(numbers).to(x.device))
-
-
-def _finished(factors: list[Any], constant: list[Tensor], x: Block, bits: int) -> Block:
-    """The later factors, applied in turn to x in floats of so many bits, plus the constant part."""
-    x = x.astype(np.float32) if bits == 32 else x
-    for factor in factors:
-        x = factor.apply(x)
-    if constant:
-        torch.as_tensor(x)[constant[0]] += constant[1][:, None]
-    return x
 
 
 class _Pattern:
