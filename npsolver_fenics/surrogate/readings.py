@@ -117,7 +117,9 @@ class Settled(AllOf):
     def __call__(self, iteration: Iteration) -> np.ndarray:
         if not iteration.steps:
             return iteration.size == 0
-        sensors, tail = self._sensors, iteration.tail[:, None]
+        # The error at one point need not shrink as its norm does, so a reading counts on no gain
+        # from the last step. The slopes are means over several points.
+        sensors, tail = self._sensors, np.maximum(iteration.tail, [[1], [0]])[..., None]
         change = sensors.of_block(iteration.direction)
         step = np.stack([change[:, : sensors.count], sensors.slopes(change)])
         step = abs(iteration.length[:, None] * step)
