@@ -55,7 +55,6 @@ class CellFluxes:
         layout, boundary = system.layout, system.boundary
         beyond, self._count = layout.neighbours(), A.matrix.nnz + B.matrix.nnz
         self._corrected, self._has_ranks = not system.cells.orthogonal, system.comm.size > 1
-        shapes = _shapes(system, beyond)
         numbers = np.vstack([layout.first + np.arange(layout.count), layout.rows[beyond].T])
         # The number of the facet at each side, counted from 1; or 0 inside.
         walls = np.zeros(beyond.shape[::-1], np.int32)
@@ -65,7 +64,13 @@ class CellFluxes:
         foreign = (cells < 0) | (cells >= layout.count)
         self._fetched = selection(system.comm, numbers[foreign], layout.count)
         cells[foreign] = layout.count + np.arange(foreign.sum())
-        arrays = _conditions(system), walls, *shapes, cells.astype(np.int32), places
+        # Each side leads to an owned cell, a fetched one or a boundary facet, in that order.
+        centroids, self._first_facet = system.centroids, layout.count + int(foreign.sum())
+        cells[1:][walls > 0] = self._first_facet + walls[walls > 0] - 1
+        fetched = self._fetched.apply(centroids)
+        points = np.vstack([centroids, fetched, boundary.centroids])[:, : system.mesh.geometry.dim]
+        cells, self._is_surface = cells.astype(np.int32), system.mesh.topology.dim < points.shape[1]
+        arrays = _conditions(system), points.T.copy(), *_sides(system), cells, places
         self._arrays = {torch.device("cpu"): [torch.from_numpy(array) for array in arrays]}
 
     def __call__(
@@ -77,7 +82,7 @@ class CellFluxes:
         """
         if k.device not in self._arrays:
             self._arrays[k.device] = [x.to(k.device) for x in self._arrays[torch.device("cpu")]]
-        (conditions, *arrays), count = self._arrays[k.device], self._count
+        (conditions, points, *arrays), count = self._arrays[k.device], self._count
         fields = [self._extended(x.double(), self._fetched.apply) for x in (k, *directions)]
         if weights is None:
             result = fields[0].new_zeros(count + self._sent.size)
@@ -86,13 +91,14 @@ class CellFluxes:
             result = torch.zeros_like(fields[0])
         size = _CELLS_ON_HOST if k.device.type == "cpu" else _CELLS_ON_DEVICE
         for first in range(0, len(k), size):
-            walls, *shapes, cells, places = (
-                x[..., first : first + size].contiguous() for x in arrays
-            )
-            cells, places = cells.flatten(), places.flatten()
+            *sides, ends, places = (x[..., first : first + size].contiguous() for x in arrays)
+            walls = (ends - self._first_facet + 1).clamp(min=0)
+            cells, places = torch.where(walls > 0, ends[0], ends).flatten(), places.flatten()
+            at = points.index_select(1, ends.flatten()).unflatten(1, ends.shape)
+            given = conditions[:, walls[1:]], at[:, 1:] - at[:, :1], *sides
             x, *steps = (field.index_select(0, cells) for field in fields)
             with torch.set_grad_enabled(weights is not None or bool(steps)):
-                found = self._matrices(x.requires_grad_(), conditions[:, walls], *shapes).flatten()
+                found = self._matrices(x.requires_grad_(), *given).flatten()
                 if weights is not None:
                     found = _derivative(found, x, steps, weights.index_select(0, places), True)
                 elif steps:
@@ -113,20 +119,30 @@ class CellFluxes:
         return x[:size]
 
     def _matrices(
-        self, inputs: Tensor, conditions: Tensor,
-        areas: Tensor, d: Tensor, far: Tensor, n: Tensor, shift: Tensor,
-    ) -> Tensor:  # fmt: skip
-        """What each cell adds at its `_places`, for the k in it and beyond its sides."""
+        self, inputs: Tensor, conditions: Tensor, spans: Tensor, vectors: Tensor, d: Tensor
+    ) -> Tensor:
+        """What each cell adds at its `_places`, for the k in it and beyond its sides.
+
+        The `spans` lead from its centroid to those beyond.
+        """
         inner, held, alpha, beta, gamma, flat = conditions
+        n = vectors / (areas := vectors.square().sum(0).sqrt())
+        far = inner * ((across := (spans * n).sum(0)) - d)
         k, k_beyond = inputs.reshape(1 + len(d), d.shape[1]).split([1, len(d)])
         depth = far / k_beyond
         conductance = areas / (alpha * (d / (k * flat) + depth) + beta)
         outflows = -(gamma * conductance)[None]
         if self._corrected:
+            shift = spans - across * n
             scale = (d + far) / (alpha * (d + k * depth) + beta * k)
             e = scale * alpha * shift + (d + far) * n
             weighted = areas * d * e
-            gradient = _solve((weighted[:, None] * e).sum(2), weighted * (gamma * scale))
+            M = (weighted[:, None] * e).sum(2)
+            if self._is_surface:
+                # This makes M regular, and leaves the gradient within the surface as it is.
+                off = torch.linalg.cross(vectors[:, 0], vectors[:, 1], dim=0)
+                M = M + off[:, None] * off * (weighted * e).sum((0, 1)) / off.square().sum(0)
+            gradient = _solve(M, weighted * (gamma * scale))
             sent = (1 - inner / 2) * alpha * conductance * shift
             products = (sent[:, :, None] * gradient[:, None]).sum(0)
             outflows = torch.cat([outflows + products.sum(0), -inner[:, None] * products])
@@ -172,36 +188,26 @@ def _conditions(system: FiniteVolumeSystem) -> np.ndarray:
     return table
 
 
-def _shapes(system: FiniteVolumeSystem, beyond: np.ndarray) -> list[np.ndarray]:
-    """For each side: its area, its depth from either centroid, its normal, and their offset."""
+def _sides(system: FiniteVolumeSystem) -> tuple[np.ndarray, np.ndarray]:
+    """Each side's outward normal times its area, and its distance from the cell's centroid."""
     layout, boundary, mesh = system.layout, system.boundary, system.layout.mesh
-    (count, sides), tdim, gdim = beyond.shape, mesh.topology.dim, mesh.geometry.dim
+    count, sides, gdim = layout.count, layout.sides, mesh.geometry.dim
     cells, every = np.arange(count)[layout.order], facets_of_cells(mesh)
-    areas, n, r = (np.empty((count, sides, *shape)) for shape in ([], [gdim], [gdim]))
+    vectors, d = np.empty((count, sides, gdim)), np.empty((count, sides))
     for first in range(0, count, _CELLS_ON_HOST):
         chosen = cells[part := slice(first, first + _CELLS_ON_HOST)]
         facets = facet_geometry(mesh, chosen.repeat(sides), np.tile(np.arange(sides), len(chosen)))
-        x = dolfinx.mesh.compute_midpoints(mesh, tdim - 1, every[chosen].ravel())
-        r[part], n[part] = (each.reshape(-1, sides, 3)[..., :gdim] for each in (x, facets.normals))
-        areas[part] = facets.projected_areas.reshape(-1, sides)
-    at = boundary.cells, boundary.geometry.sides
-    r[at], n[at], areas[at] = (
-        boundary.centroids[:, :gdim],
-        boundary.normals[:, :gdim],
-        boundary.areas,
+        x = dolfinx.mesh.compute_midpoints(mesh, mesh.topology.dim - 1, every[chosen].ravel())
+        x, n = (each.reshape(-1, sides, 3) for each in (x, facets.normals))
+        vectors[part] = n[..., :gdim] * facets.projected_areas.reshape(-1, sides, 1)
+        d[part] = np.einsum("csi,csi->cs", x - system.centroids[part, None], n)
+    at, r = (
+        (boundary.cells, boundary.geometry.sides),
+        boundary.centroids - system.centroids[boundary.cells],
     )
-    r -= system.centroids[:, None, :gdim]
-    d = np.einsum("csi,csi->cs", r, n)
-    r -= d[..., None] * n
-    opposite = beyond, (every[beyond] == every[cells][..., None]).argmax(axis=2)
-    far, along = layout.with_ghosts(d)[opposite], r[at]
-    for axis in range(gdim):
-        r[..., axis] -= layout.with_ghosts(r[..., axis])[opposite]
-    far[at], r[at] = 0, along
-    if gdim > tdim:
-        frame = np.linalg.eigh(np.einsum("csi,csj->cij", n, n))[1][:, :, -tdim:]
-        n, r = n @ frame, r @ frame
-    return [array.T for array in (areas, d, far, n, r)]
+    vectors[at] = boundary.normals[:, :gdim] * boundary.areas[:, None]
+    d[at] = np.einsum("fi,fi->f", r, boundary.normals)
+    return vectors.T, d.T
 
 
 def _places(

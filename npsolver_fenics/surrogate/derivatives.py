@@ -161,7 +161,7 @@ class _Constant(Operation):
     def evaluate(self, *inputs: Tensor | None) -> Tensor:
         return self._function(*inputs)
 
-    def tangent(self, saved: Sequence[Any], *_: Any) -> NoReturn:
+    def tangent(self, *_: Any, **__: Any) -> NoReturn:
         raise RuntimeError("an operation on detached tensors has no derivative")
 
     gradients = tangent

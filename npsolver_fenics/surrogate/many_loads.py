@@ -77,12 +77,11 @@ class ManyLoads(Accuracy):
         if f is not None:
             table = linear(*source_map(loads)[::-1], adjoints)
             parts.append(torch.einsum("...sn,...n->...s", table, f.double()))
-        if loads.rest is not None:
-            parts.append(adjoints @ plainly(lambda: loads.placed.tensor("rest", loads.rest)))
-        if v is not None or loads.own_values is not None:
+        if (rest := loads.rest) is not None:
+            parts.append(adjoints @ plainly(lambda: loads.placed.tensor("rest", rest)))
+        if (given := loads.own_values if v is None else v) is not None:
             table = -Residual(self._solvers.entries)(k, adjoints, None)[..., loads.size :]
-            own = loads.own_values[0] if v is None else v
-            parts.append(torch.einsum("...sn,...n->...s", table, own))
+            parts.append(torch.einsum("...sn,...n->...s", table, given))
         product = self._sensors.summed(sum(parts[1:], parts[0]))
         return values + (product - product.detach())
 
@@ -107,11 +106,9 @@ class ManyLoads(Accuracy):
             loads.solver, loads.boundary = solver, loads.backend.map(boundary)
             if loads.own_values is not None:
                 loads.own_boundary_load = loads.of_values(loads.own_values, 1)
-            adjoints, data = (
-                self._adjoints(loads),
-                (x if x is None else taken(x, shape, rows) for x in (f, v)),
-            )
-            found.append(read := adjoints.read(loads, *data, once=not self.is_differentiated))
+            sources, given = (x if x is None else taken(x, shape, rows) for x in (f, v))
+            adjoints = self._adjoints(loads)
+            found.append(read := adjoints.read(loads, sources, given, not self.is_differentiated))
             values[torch.from_numpy(rows).to(k.device)], self.method = read.values, adjoints.method
             if self.is_differentiated:
                 self._rows.update(dict.fromkeys(copies.tolist(), adjoints.rows[:count]))

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -12,7 +13,9 @@ from dolfinx.fem.petsc import LinearProblem
 from small_problems import DIRECT, error_of, of_coefficient, on_left, square
 
 import npsolver_fenics as nps
-from npsolver_fenics.nn.galerkin import GalerkinModel
+from npsolver_fenics._support.compat import cell_nodes
+from npsolver_fenics.adapters import cell_fluxes
+from npsolver_fenics.basis import learned
 from npsolver_fenics.surrogate import relative_error
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
@@ -188,7 +191,7 @@ def test_bad_coefficients_are_refused_and_change_nothing():
 def test_a_new_k_needs_no_network_pass(degree, tolerance, monkeypatch):
     case = of_coefficient(degree, square(48), tolerance=tolerance)
     case.fast.predict()
-    monkeypatch.setattr(GalerkinModel, "infer", None)
+    monkeypatch.setattr(learned, "bump_basis", None)
     f = torch.tensor(case.f.x.array)
     for family in FAMILIES:
         case.k.x.array[:] = fields(case.x, family, 1)[0]
@@ -210,3 +213,39 @@ def test_outflows_hold_at_a_loose_tolerance(family):
     found = [problem.outflow(end) for end in ends]
     problem.solve()
     assert found == pytest.approx([problem.outflow(end) for end in ends], rel=0.02)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])
+def test_finite_volumes_in_pieces_on_a_plane_in_space(cell, monkeypatch):
+    monkeypatch.setattr(cell_fluxes, "_CELLS_ON_HOST", 7)
+    flat = shaken(square(5, cell_type=dolfinx.mesh.CellType[cell]), 0.03)
+    x = flat.geometry.x @ [[1, 0, 0], [0, 0.6, 0.8], [0, 0, 0]]
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(3,))
+    mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cell_nodes(flat).astype(np.int64), element, x)
+    case = of_coefficient(0, mesh, tolerance=1e-12)
+    K = fields(case.x, "smooth", 1)
+    assert worst_error(case, K, case.fast(coefficients=K)) < 1e-8
+    options = {"fast_mode": True, "check_forward_ad": True}
+    assert torch.autograd.gradcheck(
+        lambda k: case.fast(coefficients=k), K.requires_grad_(), **options
+    )
+
+
+def test_a_darcy_k_takes_two_steps():
+    case = of_coefficient(1, square(48))
+    case.g.x.array[:], K = 0, fields(case.x, "darcy", 2)
+    assert worst_error(case, K, case.fast(coefficients=K)) < 0.001
+    assert case.fast.steps == 2
+
+
+def test_faint_readings_at_which_two_steps_are_short_by_chance():
+    case = of_coefficient(1, shaken(square(40), 0.003), problem={"h": 1.0})
+    case.c.value, case.g.x.array[:], k = 300, 0, fields(case.x, "smooth", 1)[0]
+    x = case.f.function_space.tabulate_dof_coordinates()[:, :2]
+    points = np.random.default_rng(1).random((5, 34, 1, 2))[4]
+    sources = np.exp(-((x - points[:32]) ** 2).sum(2) / 0.05**2)
+    sensors = np.linalg.norm(x - (0.05 + 0.9 * points[32:]), axis=2).argmin(1)
+    found = case.fast.observe(x[sensors])(torch.tensor(sources), coefficients=k)
+    case.k.x.array[:] = k
+    exact = [case.problem.solve().x.array[sensors] for case.f.x.array[:] in sources]
+    assert found.numpy() == pytest.approx(np.array(exact), rel=0.005, abs=0)
