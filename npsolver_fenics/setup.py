@@ -144,7 +144,7 @@ class Setup:
             # Passes need the coarse solve in float64, and then share it with the cycle.
             ready["kept"] = made = self._two_level(matrix, M.basis, exact=for_passes)
             is_like = is_measured and made.conditioning <= SELECTION.harder * M.conditioning
-            is_like = is_like and not self._has_lost_hold(matrix, known)
+            is_like = is_like and not self._has_lost_hold(matrix, known, drift)
             # At the greatest drift that is allowed, a step removes half as much as was measured.
             harm = 2 ** (np.log(drift) / np.log(SELECTION.drift))
             contraction, reason = 1 - (1 - M.contraction) / harm, known.reason
@@ -166,10 +166,12 @@ class Setup:
         changed = 3 * abs(matrix.A.diagonal - known.A.diagonal) > known.A.diagonal
         return not self.backend.dot(known.norms.free * changed, known.norms.free)[0]
 
-    def _has_lost_hold(self, matrix: _Matrix, known: Solver) -> bool:
+    def _has_lost_hold(self, matrix: _Matrix, known: Solver, drift: float) -> bool:
         """Whether a wall or a reaction has let go of a row, at which the basis may be nil."""
         was, now = (abs(each.norms.row_sums * each.A.scale) for each in (known, matrix))
-        lost = (was > AGGREGATION.weak) & (SELECTION.harder * now < was)
+        # A weak hold may be a sum of links that cancel, which a change in k alone can undo.
+        least = min(AGGREGATION.weak * drift, AGGREGATION.anchored / 4)
+        lost = (was > least) & (SELECTION.harder * now < was)
         return bool(self.backend.dot(known.norms.free * lost, known.norms.free)[0])
 
     def _inferred(

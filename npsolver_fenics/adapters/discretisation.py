@@ -55,17 +55,16 @@ class DirichletData:
 
 
 class CoefficientMap(NamedTuple):
-    """The entries of A and then of B for any coefficient k: `constant` + Πᵢ `factors`ᵢ · terms(k).
+    """The entries of A and then of B for any coefficient k: `constant` + Πᵢ `factors`ᵢ · k.
 
     Attributes:
-        terms: A function of torch tensors, which gets k through `inputs`; or None for k itself.
+        terms: `CellFluxes` in place of the factors, where the entries are not affine in k.
         factors: Applied first to last.
         constant: The places of the entries that have a part without k, and those parts.
         symmetric: Whether k is known to add only a symmetric part to A.
     """
 
-    inputs: LocalRows | None
-    terms: Callable[[Any], Any] | None
+    terms: Callable[..., Any] | None
     factors: list[LocalRows]
     constant: tuple[np.ndarray, np.ndarray]
     symmetric: bool = False

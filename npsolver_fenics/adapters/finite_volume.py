@@ -16,6 +16,7 @@ class FiniteVolumes(Discretisation):
 
     _versions: tuple[int, int]
     _load: np.ndarray
+    _pattern: LocalRows
     _dependence: tuple[CoefficientMap, list[np.ndarray]] | None
 
     def __init__(self, problem: PoissonProblem) -> None:
@@ -48,6 +49,8 @@ class FiniteVolumes(Discretisation):
                 constrained=~self._geometry.free,
                 symmetric=system.A is system.T,
             )
+            # Its values are the present ones, so the first matrix's need not be kept as well.
+            self._pattern = self.equations.rows
             values = system.boundary_matrix.getValuesCSR()[2]
             self._boundary_operator = self._boundary_pattern.with_values(values)
         if system.boundary_version != self._versions[1]:

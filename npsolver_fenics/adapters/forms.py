@@ -1,7 +1,6 @@
 """Work with compiled forms, since a `LinearProblem` does not keep its UFL."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from mpi4py import MPI
@@ -37,19 +36,21 @@ class Assembler:
 
     Attributes:
         pattern: The owned rows, with sorted global columns.
-        starts, columns: The pattern of this rank's own sums, which also has rows for ghosts.
+        serial: What assembles on one rank, if it serves the form.
+        local: Otherwise DOLFINx's matrix, which also has rows for ghosts.
     """
 
     def __init__(self, form: fem.Form, space: fem.FunctionSpace, comm: MPI.Intracomm) -> None:
-        self._space, self._form, index_map = space, form, space.dofmap.index_map
-        self._serial = SerialAssembler(form) if SerialAssembler.serves(form, space) else None
-        if self._serial:
-            self.starts, self.columns = self._serial.starts, self._serial.columns
+        self._space, index_map = space, space.dofmap.index_map
+        self.serial = SerialAssembler(form) if SerialAssembler.serves(form, space) else None
+        if self.serial:
+            starts, columns = self.serial.starts, self.serial.columns
         else:
-            self.starts, self.columns = self.local.indptr, self.local.indices
+            self.local = fem.create_matrix(form)
+            starts, columns = self.local.indptr, self.local.indices.copy()
         size, width = index_map.size_local, index_map.size_global
-        starts = self.starts[: size + 1].astype(np.int32)
-        numbers, count = self.columns[: starts[-1]].copy(), int(starts[-1])
+        starts = starts[: size + 1].astype(np.int32)
+        numbers, count = columns[: starts[-1]], int(starts[-1])
         self._entries: slice | np.ndarray = slice(count)
         if comm.size > 1:
             entries = np.arange(count), self.local.index_map(1).local_to_global(numbers), starts
@@ -58,28 +59,21 @@ class Assembler:
         rows = sparse.csr_array((np.zeros(count), numbers, starts), (size, width))
         self.pattern = LocalRows(comm, rows, size)
 
-    @cached_property
-    def local(self) -> dolfinx.la.MatrixCSR:
-        """DOLFINx's matrix for the first form."""
-        return fem.create_matrix(self._form)
-
     def __call__(self, form: fem.Form) -> LocalRows:
         """The form's matrix, without Dirichlet conditions."""
         return self.summed(self.own_sums(form))
 
     def own_sums(self, form: fem.Form) -> np.ndarray:
         """What this rank's cells add to each entry, valid until the next call. Not collective."""
-        if self._serial:
-            return self._serial(form, self._space)
+        if self.serial:
+            return self.serial(form, self._space)
         self.local.data[:] = 0
         return fem.assemble_matrix(self.local, form).data
 
     def summed(self, sums: np.ndarray) -> LocalRows:
         """The matrix for the ranks' last `own_sums`, which are used up."""
-        return self.pattern.with_values(sums) if self._serial else self.assembled()
-
-    def assembled(self) -> LocalRows:
-        """The sum of what the ranks have put into `local`."""
+        if self.serial:
+            return self.pattern.with_values(sums)
         self.local.scatter_reverse()
         return self.pattern.with_values(np.array(self.local.data[self._entries], np.float64))
 

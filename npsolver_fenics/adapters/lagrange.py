@@ -210,7 +210,7 @@ class Lagrange(Discretisation):
             lifting = self._elimination.split(values)
         else:
             assert self._coefficient is not None
-            _, _, factors, (places, constant), is_symmetric = self._coefficient_map
+            _, factors, (places, constant), is_symmetric = self._coefficient_map
             # The rows of a batch are taken for symmetric if this matrix is.
             symmetric = None if is_symmetric else False
             values = self._coefficient.x.array[: factors[0].size]

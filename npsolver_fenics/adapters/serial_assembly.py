@@ -20,13 +20,14 @@ class SerialAssembler:
 
     Attributes:
         starts, columns: The pattern, with sorted columns.
+        places: (cells, k, k) the entry that each number of each cell's matrix adds to.
     """
 
     def __init__(self, form: fem.Form) -> None:
         dofmap = form.function_spaces[0].dofmap
         dofs = dofmap.map().view(np.uint32)
-        self._places = np.empty((*dofs.shape, dofs.shape[1]), np.uint32)
-        pattern = cell_pattern(dofs, dofmap.index_map.size_local, self._places)
+        self.places = np.empty((*dofs.shape, dofs.shape[1]), np.uint32)
+        pattern = cell_pattern(dofs, dofmap.index_map.size_local, self.places)
         self.starts, self.columns = (part.view(np.int32) for part in pattern)
 
     @staticmethod
@@ -48,20 +49,31 @@ class SerialAssembler:
 
     def __call__(self, form: fem.Form, space: fem.FunctionSpace) -> np.ndarray:
         """The values of the form's matrix."""
-        compiled, values = form.ufcx_form, np.zeros(len(self.columns))
+        return self._added(form, space, self.places, len(self.columns))
+
+    def unsummed(self, form: fem.Form, space: fem.FunctionSpace) -> np.ndarray:
+        """The numbers of the cells' own matrices, in the order of `places`."""
+        own = np.arange(self.places.size, dtype=np.uint32).reshape(self.places.shape)
+        return self._added(form, space, own, own.size)
+
+    @staticmethod
+    def _added(
+        form: fem.Form, space: fem.FunctionSpace, places: np.ndarray, count: int
+    ) -> np.ndarray:
+        compiled, values = form.ufcx_form, np.zeros(count)
         coefficients, constants = fem.pack_coefficients(form), np.array(fem.pack_constants(form))
         geometry = np.array(cell_nodes(space.mesh)), space.mesh.geometry.x
         for number, kind in enumerate(_KINDS):
             first, last = (compiled.form_integral_offsets[number + end] for end in range(2))
             for index in range(last - first):
                 entities = np.array(form._cpp_object.domains(kind, index))
-                if count := len(entities):
+                if size := len(entities):
                     function = compiled.form_integrals[first + index].tabulate_tensor_float64
                     address = int(form.module.ffi.cast("uintptr_t", function))
                     packed = coefficients[kind, index]
                     add_integral(
-                        address, entities.reshape(count, -1),
-                        packed if packed.size else np.empty((count, 0)), constants, *geometry,
-                        self._places, values,
+                        address, entities.reshape(size, -1),
+                        packed if packed.size else np.empty((size, 0)), constants, *geometry,
+                        places, values,
                     )  # fmt: skip
         return values

@@ -316,6 +316,9 @@ class Derivatives:
         kept_entries: The latest matrices are kept up to so many entries on each rank: those of
             8 meshes of 100,000 unknowns in 3D. The last one is always kept.
         kept_matrices: Nor are more kept than a usual batch has.
+        cells_on_host, cells_on_device: The finite volumes whose entries are formed at once. A
+            derivative holds some hundred numbers for each, which on the host then stay in the
+            cache.
     """
 
     field: float = 0.005
@@ -324,6 +327,8 @@ class Derivatives:
     fewest_siblings: int = 6
     kept_entries: int = 12_000_000
     kept_matrices: int = 64
+    cells_on_host: int = 2**13
+    cells_on_device: int = 2**19
 
 
 @dataclass(frozen=True)
@@ -340,6 +345,9 @@ class Sensors:
         rounds: With those corrections, so many rounds use up float64's digits.
         combinations: Errors are estimated from so many random sums over the sensors. They all come
             out 30 times too small, which uses up the last correction's gain, once in 20,000 times.
+        adjoint_cost: An adjoint and the correction that measures it take so many times the steps of
+            a load.
+        few: With more sensors than this, BLAS multiplies by their adjoints as fast as our kernel.
     """
 
     touching: float = 1e-6
@@ -347,6 +355,8 @@ class Sensors:
     round_factor: float = 1e-4
     rounds: int = 3
     combinations: int = 3
+    adjoint_cost: int = 2
+    few: int = 64
 
 
 @dataclass(frozen=True)

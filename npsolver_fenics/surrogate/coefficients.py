@@ -4,8 +4,10 @@ If A(k) u = b + B(k) v, a change dk changes u by −A⁻¹ (dA u − dB v). With
 of J in k is therefore that of −λᵀ(A(k) u − B(k) v). Both are solves of the same kind again.
 """
 
+import copy
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -19,12 +21,13 @@ from npsolver_fenics.adapters.discretisation import CoefficientMap
 from npsolver_fenics.kernels.blocks import fingerprint
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.multilevel.backend import Block, on_host
-from npsolver_fenics.multilevel.parameters import DERIVATIVES
+from npsolver_fenics.multilevel.krylov import Iteration
+from npsolver_fenics.multilevel.parameters import DERIVATIVES, SELECTION
 from npsolver_fenics.multilevel.solver import Solution, Solver
 from npsolver_fenics.multilevel.stopping import ErrorBelow
 from npsolver_fenics.surrogate import operators
 from npsolver_fenics.surrogate.blockwise import by_blocks
-from npsolver_fenics.surrogate.derivatives import Linear, Operation, flat, leading_shape
+from npsolver_fenics.surrogate.derivatives import Linear, Operation, Rows, flat, leading_shape
 from npsolver_fenics.surrogate.entries import Entries, Residual, row_numbers, taken
 from npsolver_fenics.surrogate.placement import Loads, PlacedProblem, checked_sum, total
 
@@ -61,12 +64,31 @@ class Solvers:
         with self._lock:
             known = {key: self._kept[key] for key in copies if key in self._kept}
         new, threaded = [key for key in copies if key not in known], backend.comm.size == 1
+        with raise_together(backend.comm):
+            for row in (copies[key][0] for key in new):
+                _check_coefficients(k[row], row)
         in_parallel(run, list(known.items()), threaded and backend.on_host)
         for first in range(0, len(new), LANES):
             keys = new[first : first + LANES]
             rows = taken(k, k.shape[:1], np.array([copies[key][0] for key in keys]))
             tasks = list(zip(keys, self.entries.at_each(rows), strict=True))
             in_parallel(run, tasks, threaded and backend.on_host)
+
+
+class _RowErrorBelow(ErrorBelow):
+    """`ErrorBelow` for a solve from zero whose gradient may be far less accurate than its values.
+
+    `Iteration.distance` takes an error to be as smooth as the step before the last. At the second
+    step that is the field itself, so the energy would have to meet the values' tolerance. But a
+    good two-level cycle has taken the smooth part out, and the second step's own size tells.
+    """
+
+    def __call__(self, iteration: Iteration) -> np.ndarray:
+        M = iteration.preconditioner
+        if iteration.steps == 2 and M.basis is not None and M.contraction <= SELECTION.good:
+            iteration = copy.copy(iteration)
+            iteration.distance = iteration.tail * iteration.stride
+        return super().__call__(iteration)
 
 
 class Accuracy:
@@ -79,12 +101,18 @@ class Accuracy:
     def __init__(self, tolerance: float | None, is_differentiated: bool) -> None:
         self.tolerance, self.is_differentiated = tolerance, is_differentiated
         in_energy = DERIVATIVES.gradient if is_differentiated else DERIVATIVES.energy
-        self.first = ErrorBelow(tolerance or DERIVATIVES.field, tolerance or in_energy)
+        self.first = (
+            ErrorBelow(tolerance) if tolerance else _RowErrorBelow(DERIVATIVES.field, in_energy)
+        )
         self.derivative = ErrorBelow(tolerance or DERIVATIVES.gradient)
 
     def solve(self, solver: Solver, b: Block, v: Tensor | None) -> Solution:
         """The solution for the load b of the call itself, which has these boundary values."""
         return solver.solve(b, self.first)
+
+    def solve_for_derivative(self, solver: Solver, b: Block, transposed: bool) -> Solution:
+        """The solution for a load that a derivative needs."""
+        return solver.solve(b, self.derivative, transposed=transposed)
 
 
 class Solve(Operation):
@@ -107,9 +135,6 @@ class Solve(Operation):
         backend, shape, solutions = self._entries.backend, leading_shape(k, b, v), list[Solution]()
         size, of_k = self._entries.matrix.size, row_numbers(k.shape[:-1], shape)
         u = k.new_empty(prod(shape), size, dtype=torch.float64)
-        if self._is_first:
-            with raise_together(backend.comm):
-                _check_coefficients(flat(k))
 
         def use(solver: Solver, entries: Tensor, copies: np.ndarray) -> None:
             rows = np.flatnonzero(np.isin(of_k, copies))
@@ -129,9 +154,7 @@ class Solve(Operation):
                     solution = self._accuracy.solve(solver, load, values)
                 else:
                     load = total(backend, [load, lifted])
-                    solution = solver.solve(
-                        load, self._accuracy.derivative, transposed=self._transposed
-                    )
+                    solution = self._accuracy.solve_for_derivative(solver, load, self._transposed)
                 solutions.extend([operators.summary(solution)] * len(rows[part]))
                 return operators.converged(solution, rows[part].tolist()).x
 
@@ -174,30 +197,33 @@ class Solve(Operation):
         return torch.cat([u, u.new_zeros(shape) if v is None else v.expand(shape)], -1)
 
 
+def source_map(loads: Loads) -> tuple[Rows, Rows]:
+    """M and its transpose, as functions of rows."""
+    return partial(_of_sources, loads, None), lambda y: operators.to_data(loads, y, [True, False])[
+        0
+    ]
+
+
 def load_of_sources(loads: Loads, f: Tensor) -> Tensor:
     """M f + rest in float64, differentiably."""
-
-    def of_rows(rows: Tensor, rest: Block | None = None) -> Tensor:
-        def block(part: slice, width: int) -> Block:
-            b = loads.of_sources(rows[part].double(), width)
-            return b if rest is None else loads.backend.axpy(b, 1.0, rest)
-
-        return by_blocks(loads.backend, block, (len(rows), loads.size))
-
-    return Linear(
-        of_rows,
-        lambda y, _: operators.to_data(loads, y, [True, False]),
-        lambda rows: of_rows(rows, loads.rest_column),
-    )(f)
+    forward, transposed = source_map(loads)
+    affine = partial(_of_sources, loads, loads.rest_column)
+    return Linear(forward, lambda y, _: [transposed(y)], affine)(f)
 
 
-def _check_coefficients(k: Tensor) -> None:
-    if k.numel() == 0:
-        return
-    low, high = (on_host(each) for each in torch.aminmax(k, dim=1))
-    for row in np.flatnonzero(~((low > 0) & (high < np.inf))):
+def _of_sources(loads: Loads, rest: Block | None, f: Tensor) -> Tensor:
+    def block(part: slice, width: int) -> Block:
+        b = loads.of_sources(f[part].double(), width)
+        return b if rest is None else loads.backend.axpy(b, 1.0, rest)
+
+    return by_blocks(loads.backend, block, (len(f), loads.size))
+
+
+def _check_coefficients(k: Tensor, row: int) -> None:
+    low, high = (k.amin().item(), k.amax().item()) if len(k) else (1.0, 1.0)
+    if not (low > 0 and high < np.inf):
         raise ValueError(
-            f"row {row} of coefficients has the value {high[row] if low[row] > 0 else low[row]:g}: "
+            f"row {row} of coefficients has the value {high if low > 0 else low:g}: "
             "k must be positive and finite"
         )
 

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from npsolver_fenics._support.threads import in_parallel
 from npsolver_fenics.adapters.discretisation import CoefficientMap
+from npsolver_fenics.kernels.blocks import to_columns
+from npsolver_fenics.kernels.pool import Pool
 from npsolver_fenics.kernels.sampled import add_sampled_product
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import LocalRows
-from npsolver_fenics.multilevel.backend import Block, Sibling, Siblings
+from npsolver_fenics.multilevel.backend import Block, Sibling, Siblings, on_host
 from npsolver_fenics.multilevel.parameters import DERIVATIVES
 from npsolver_fenics.surrogate.blockwise import by_blocks
 from npsolver_fenics.surrogate.derivatives import Operation, flat, leading_shape
@@ -30,7 +32,8 @@ class Entries:
 
     def __init__(self, placed: PlacedProblem, dependence: CoefficientMap) -> None:
         self.backend, self._dependence, system = placed.backend, dependence, placed.system
-        self._inputs = dependence.inputs and self.backend.map(dependence.inputs, plain=True)
+        self._fluxes: Any = dependence.terms
+        self._pool = Pool()
         self._factors = [self.backend.map(factor, plain=True) for factor in dependence.factors]
         self._constant = [torch.tensor(part).to(placed.device) for part in dependence.constant]
         self.matrix = _Pattern(system.equations.rows, 0, placed.device)
@@ -39,11 +42,11 @@ class Entries:
 
     def at(self, k: Tensor, directions: Sequence[Tensor] = ()) -> Tensor:
         """The entries for one k, or their derivative along each of the `directions` in turn."""
-        if self.is_affine:
-            terms = directions[0] if directions else k
-        else:
-            terms = self._differentiated(k, directions, None)
-        return self._finished(self._factors[0].apply(self._plain(terms)), not directions)[:, 0]
+        if not self.is_affine:
+            values = self._fluxes(k, directions)[:, None]
+            return self._finished(values, not directions)[:, 0]
+        terms = self._factors[0].apply(self._plain(directions[0] if directions else k))
+        return self._finished(terms, not directions)[:, 0]
 
     def at_each(self, k: Tensor) -> list[Any]:
         """For up to `LANES` rows, functions that give the entries and the matrix's siblings."""
@@ -53,7 +56,13 @@ class Entries:
         backend, shape = self.backend, (len(k), self._dependence.factors[0].matrix.shape[0])
         block = self._factors[0].apply(backend.from_rows(k.double(), LANES, plain=True))
         rows = by_blocks(backend, lambda part, _: block, shape, plain=True)
-        siblings = Siblings(partial(_finished, self._factors[1:], self._constant, block, 32))
+
+        def in_float32() -> Block:
+            narrow = self._pool.empty(block.size, np.dtype(np.float32)).reshape(block.shape)
+            narrow[:] = block
+            return self._finished(narrow, True).numpy()
+
+        siblings = Siblings(in_float32)
 
         def of_row(row: int) -> tuple[Tensor, Sibling]:
             return self._finished(self._plain(rows[row]), True)[:, 0], (siblings, row)
@@ -66,31 +75,16 @@ class Entries:
             # On the host, a transposed copy of the factors would double their memory.
             matrix = factor if self.backend.on_host else placed
             weights = torch.as_tensor(matrix.apply_transposed(self._plain(weights)))[:, 0]
-        return weights if self.is_affine else self._differentiated(k, directions, weights)
-
-    def _differentiated(
-        self, k: Tensor, directions: Sequence[Tensor], weights: Tensor | None
-    ) -> Tensor:
-        """The terms' derivative along the `directions`; with `weights`, the gradient of its sum."""
-        inputs, terms = self._inputs, self._dependence.terms
-        assert inputs is not None and terms is not None
-        x, *steps = (torch.as_tensor(inputs.apply(self._plain(y)))[:, 0] for y in (k, *directions))
-        if not len(x) or (weights is None and not directions):
-            found = terms(x)  # On a rank without cells, torch would find no graph.
-        else:
-            with torch.enable_grad():
-                values = terms(x.requires_grad_())
-                dual = torch.zeros_like(values).requires_grad_() if weights is None else weights
-                paired = (values * dual).sum()
-                for step in steps:
-                    paired = (torch.autograd.grad(paired, x, create_graph=True)[0] * step).sum()
-                (found,) = torch.autograd.grad(paired, dual if weights is None else x)
-        if weights is None:
-            return found
-        return torch.as_tensor(inputs.apply_transposed(self._plain(found)))[:, 0]
+        return weights if self.is_affine else self._fluxes(k, directions, weights)
 
     def _finished(self, x: Block, with_constant: bool) -> Tensor:
-        return torch.as_tensor(_finished(self._factors[1:], self._constant * with_constant, x, 64))
+        """The later factors, applied in turn to x, and the part that does not depend on k."""
+        for factor in self._factors[1:]:
+            x = factor.apply(x)
+        found = torch.as_tensor(x)
+        if with_constant:
+            found[self._constant[0]] += self._constant[1][:, None]
+        return found
 
     def _plain(self, row: Tensor) -> Block:
         return self.backend.from_rows(row[None].double(), 1, plain=True)
@@ -193,16 +187,6 @@ def taken(x: Tensor, shape: Sequence[int], rows: np.ndarray) -> Tensor:
     return x.index_select(0, torch.from_numpy(numbers).to(x.device))
 
 
-def _finished(factors: list[Any], constant: list[Tensor], x: Block, bits: int) -> Block:
-    """The later factors, applied in turn to x in floats of so many bits, plus the constant part."""
-    x = x.astype(np.float32) if bits == 32 else x
-    for factor in factors:
-        x = factor.apply(x)
-    if constant:
-        torch.as_tensor(x)[constant[0]] += constant[1][:, None]
-    return x
-
-
 class _Pattern:
     """Products of rows with a sparse matrix whose values are a `part` of all entries."""
 
@@ -216,12 +200,12 @@ class _Pattern:
     def times(self, entries: Tensor, x: Tensor) -> Tensor:
         if self._places is not None:
             return self._on_device(entries, x, self._places, self._rows.matrix.shape[0])
-        return torch.from_numpy(self._with(entries).apply(_columns(x)).T)
+        return torch.from_numpy(self.with_entries(entries).apply(_columns(x)).T)
 
     def transposed(self, entries: Tensor, y: Tensor) -> Tensor:
         if self._places is not None:
             return self._on_device(entries, y, self._places[::-1], self.size)
-        return torch.from_numpy(self._with(entries).apply_transposed(_columns(y)).T)
+        return torch.from_numpy(self.with_entries(entries).apply_transposed(_columns(y)).T)
 
     def add_products(self, y: Tensor, x: Tensor, entries: Tensor) -> None:
         """Add Σ y[r, i] x[r, j] over the rows r to each entry (i, j)."""
@@ -233,8 +217,9 @@ class _Pattern:
             factors = _columns(left), self._rows.with_ghosts(_columns(right))
             add_sampled_product(self._rows.matrix, *factors, entries[self.part].numpy())
 
-    def _with(self, entries: Tensor) -> LocalRows:
-        return self._rows.with_values(entries[self.part].numpy())
+    def with_entries(self, entries: Tensor) -> LocalRows:
+        """The matrix on the host."""
+        return self._rows.with_values(on_host(entries[self.part]))
 
     def _on_device(self, entries: Tensor, x: Tensor, places: list[Tensor], size: int) -> Tensor:
         values, (i, j) = entries[self.part], places
@@ -242,4 +227,8 @@ class _Pattern:
 
 
 def _columns(rows: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(rows.T.contiguous().numpy())
+    if len(rows) != LANES:
+        return np.ascontiguousarray(rows.T.contiguous().numpy())
+    block = np.empty(rows.shape[::-1])
+    to_columns(rows.contiguous().numpy(), np.arange(len(block), dtype=np.uint32), block)
+    return block

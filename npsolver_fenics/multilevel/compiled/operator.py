@@ -155,6 +155,7 @@ class CompiledOperator:
         values = self.rows().transposed_values()
         slicing = self.slicing if self.slicing.holds(values) else Slicing(self._layout, values == 0)
         other = CompiledOperator(slicing, values, False)
+        del other._values  # It only ever multiplies and smooths.
         # With this one's D, its smoother is the transpose of this one's.
         other.diagonal, other.scale = self.diagonal, self.scale
         for dtype, (packed, diagonal, _) in other._by_type.items():
