@@ -107,8 +107,11 @@ class AdjointReadings:
                 break
             self._refine()
         values = table[:, : self._count]
-        faintest = 1 / max(quotient(errors, rises * self._shares[: self._count]).max(initial=0), 1)
+        faintest = 1 / max(
+            quotient(quotient(errors, rises), self._shares[: self._count]).max(initial=0), 1
+        )
         errors += np.finfo(f"f{bits // 8}").eps * np.abs(values)
+        errors += sensors.cancelled(table[:, :rows], levels)
         caveat = sensors.caveat(errors, rises, self._tolerance)
         return Read(torch.from_numpy(values).to(self._device), faintest, caveat)
 

@@ -82,6 +82,11 @@ class Sensors:
             rises = np.minimum(rises, np.abs(readings - found[:, self.count, None] * self._sums))
         return np.where(self._is_solved, rises, np.inf)
 
+    def cancelled(self, found: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The rounding that ū leaves in readings whose weights cancel. Arguments as for `rises`."""
+        levels = found[:, self.count] if self.weights.shape[0] > self.count else levels
+        return ROUNDING.field * EPSILON * np.outer(abs(levels), self.sizes - abs(self._sums))
+
     def caveat(self, errors: np.ndarray, rises: np.ndarray, tolerance: float) -> str | None:
         """Words on the worst reading, if its error is over `tolerance` of its rise."""
         if (errors <= tolerance * rises).all():

@@ -33,7 +33,7 @@ X, Y = np.indices((SIDE, SIDE)).reshape(2, -1, 1) / (SIDE - 1)
 @pytest.fixture(params=["compiled", "torch"])
 def setup(request, monkeypatch):
     if request.param == "torch":
-        monkeypatch.setattr(Setup, "_new_backend", lambda _, s: TensorBackend(s.rows, "cpu"))
+        monkeypatch.setattr(Setup, "_new_backend", lambda _, s, x: TensorBackend(s.rows, "cpu"))
     return Setup()
 
 

@@ -17,7 +17,7 @@ from small_problems import DIRECT, error_of, of_coefficient, on_left, square
 import npsolver_fenics as nps
 from npsolver_fenics._support.compat import cell_nodes
 from npsolver_fenics.adapters import cell_fluxes
-from npsolver_fenics.basis.inference import Network
+from npsolver_fenics.basis import learned
 from npsolver_fenics.multilevel.parameters import DERIVATIVES
 from npsolver_fenics.surrogate import relative_error
 
@@ -191,10 +191,10 @@ def test_bad_coefficients_are_refused_and_change_nothing():
 
 @pytest.mark.parametrize("degree", [0, 1])
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
-def test_a_new_k_needs_no_network_pass(degree, tolerance, monkeypatch):
+def test_a_new_k_needs_no_new_round_bumps(degree, tolerance, monkeypatch):
     case = of_coefficient(degree, square(48), tolerance=tolerance)
     case.fast.predict()
-    monkeypatch.setattr(Network, "conditioned", None)
+    monkeypatch.setattr(learned, "bump_basis", None)
     f = torch.tensor(case.f.x.array)
     for family in FAMILIES:
         case.k.x.array[:] = fields(case.x, family, 1)[0]
