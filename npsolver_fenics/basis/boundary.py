@@ -167,7 +167,7 @@ def view_boundary(
                 kind, view.nearest, view.offsets, view.distances, view.moments,
             )  # fmt: skip
 
-    in_shares(look, len(aggregates), 16)
+    in_shares(look, len(aggregates), 128)
     return view
 
 

@@ -18,7 +18,7 @@ from npsolver_fenics.basis.inference import TOKEN_SAMPLE, Network
 from npsolver_fenics.basis.network_input import gain, network_input
 from npsolver_fenics.linalg.rows import LocalRows, summed
 from npsolver_fenics.multilevel.basis import Basis
-from npsolver_fenics.multilevel.parameters import BUMPS
+from npsolver_fenics.multilevel.parameters import BUMPS, SIZES
 from npsolver_fenics.multilevel.prolongator import Prolongator
 from npsolver_fenics.nn.galerkin import BasisShape, GalerkinInputs, read_out
 
@@ -69,7 +69,7 @@ def _fill_shape(
             torch.from_numpy(found), inputs.vectors[rows]
         )
 
-    in_parallel(fill, range(0, n, size), model.on_host)
+    in_parallel(fill, range(0, n, size), model.on_host and n >= SIZES.threaded)
 
 
 def bump_basis(

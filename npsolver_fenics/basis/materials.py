@@ -18,6 +18,7 @@ from npsolver_fenics.kernels.charts import chart_links, chart_step, link_squares
 from npsolver_fenics.kernels.corrections import CANDIDATES, FEATURES
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.linalg.rows import LocalRows, summed
+from npsolver_fenics.multilevel.parameters import SIZES
 from npsolver_fenics.multilevel.smoother import chebyshev_weights
 
 # Stored weights depend on these. The second and third charts each take so many more smoothing
@@ -58,7 +59,7 @@ def corrected_weights(
         starts, amounts = unsigned(basis)[0][first : last + 1], outputs(features).copy()
         corrections.add_candidates(starts, candidates, amounts, basis.data)
 
-    in_parallel(correct, range(0, n, model.piece), model.on_host)
+    in_parallel(correct, range(0, n, model.piece), model.on_host and n >= SIZES.threaded)
     return basis
 
 

@@ -136,6 +136,9 @@ class Backend(Protocol):
     def widths(self, count: int) -> list[int]:
         """The widths of the blocks that a batch of `count` rows is cut into."""
 
+    def suits_threads(self, width: int = 1) -> bool:
+        """Whether blocks of this width are best worked on side by side."""
+
     def empty_rows(self, count: int, size: int, bits: int) -> Rows:
         """A batch with undefined values, for `to_rows` to fill."""
 

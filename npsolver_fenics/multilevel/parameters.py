@@ -206,6 +206,8 @@ class Sizes:
         coarse_cycles: Multigrid's cycles on a distributed Galerkin matrix. Two leave less error
             than the two-level cycle itself does.
         columns_per_block: A block of 16 columns costs about as much as this many single ones.
+        threaded: Threads share work whose pieces have so many rows, for which a product takes about
+            0.1 ms. On smaller ones they mostly wait for Python's lock, and were measured to lose.
         device_block: The numbers in a block on a device: 512 MB in float64.
     """
 
@@ -213,6 +215,7 @@ class Sizes:
     small_envelope: int = 1_000_000
     coarse_cycles: int = 2
     columns_per_block: int = 3
+    threaded: int = 2**16
     device_block: int = 2**26
 
 

@@ -41,6 +41,9 @@ class TensorBackend:
     def widths(self, count: int) -> list[int]:
         return [min(self.widest, count - first) for first in range(0, count, self.widest)]
 
+    def suits_threads(self, width: int = 1) -> bool:
+        return False
+
     def empty_rows(self, count: int, size: int, bits: int) -> Tensor:
         return torch.empty(count, size, dtype=_FLOATS[bits], device=self.device)
 

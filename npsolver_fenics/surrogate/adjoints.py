@@ -19,7 +19,7 @@ from npsolver_fenics.kernels.row_products import row_products
 from npsolver_fenics.kernels.simd import LANES
 from npsolver_fenics.linalg.rows import summed
 from npsolver_fenics.multilevel.backend import Block, on_host
-from npsolver_fenics.multilevel.parameters import DERIVATIVES, EPSILON, ITERATING, SENSORS
+from npsolver_fenics.multilevel.parameters import DERIVATIVES, EPSILON, ITERATING, SENSORS, SIZES
 from npsolver_fenics.multilevel.solver import Solution
 from npsolver_fenics.multilevel.stopping import EnergyCutBy
 from npsolver_fenics.surrogate import operators
@@ -198,5 +198,7 @@ def _times(x: Tensor, table: Tensor) -> Tensor:
     """x tableᵀ in float64."""
     if x.device.type != "cpu" or len(table) > SENSORS.few or not x.is_contiguous():
         return (x @ table.T).double()
-    parts = in_shares(lambda part: row_products(x[part].numpy(), table.numpy()), len(x), LANES)
+    # A number that is only read costs a small part of what a row of a product does.
+    least = max(LANES * SIZES.threaded // max(x.shape[1], 1), LANES)
+    parts = in_shares(lambda part: row_products(x[part].numpy(), table.numpy()), len(x), least)
     return torch.from_numpy(np.concatenate(parts))

@@ -30,7 +30,7 @@ def by_blocks(
             part = slice(firsts[number], min(firsts[number + 1], shape[0]))
             backend.to_rows(function(part, widths[number]), rows[part], plain)
 
-        in_parallel(run, range(len(widths)), backend.on_host and backend.comm.size == 1)
+        in_parallel(run, range(len(widths)), backend.suits_threads(max(widths, default=1)))
         return torch.as_tensor(rows)
 
     widest = count = shape[0]

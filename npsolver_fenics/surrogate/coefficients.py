@@ -63,16 +63,16 @@ class Solvers:
 
         with self._lock:
             known = {key: self._kept[key] for key in copies if key in self._kept}
-        new, threaded = [key for key in copies if key not in known], backend.comm.size == 1
+        new = [key for key in copies if key not in known]
         with raise_together(backend.comm):
             for row in (copies[key][0] for key in new):
                 _check_coefficients(k[row], row)
-        in_parallel(run, list(known.items()), threaded and backend.on_host)
+        in_parallel(run, list(known.items()), backend.suits_threads())
         for first in range(0, len(new), LANES):
             keys = new[first : first + LANES]
             rows = taken(k, k.shape[:1], np.array([copies[key][0] for key in keys]))
             tasks = list(zip(keys, self.entries.at_each(rows), strict=True))
-            in_parallel(run, tasks, threaded and backend.on_host)
+            in_parallel(run, tasks, backend.suits_threads())
 
 
 class _RowErrorBelow(ErrorBelow):

@@ -144,7 +144,7 @@ class Residual(Operation):
                 prod(groups), -1
             )
             backend = entries.backend
-            in_parallel(run, list(members), backend.on_host and backend.comm.size == 1)
+            in_parallel(run, list(members), backend.suits_threads())
         return result.reshape(*result_shape, width)
 
     def needs(self, inputs: Sequence[Any], output: Tensor) -> Sequence[Tensor | None]:

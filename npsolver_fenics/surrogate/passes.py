@@ -226,7 +226,7 @@ class PassOperator(SolutionOperator):
         """For the problem's own data, a wavy source and, on a new basis, a smooth one."""
         smooth, wavy = loads.placed.kept("probes", lambda: _probe_loads(loads))
         data = [None, wavy] if earlier else [None, wavy, smooth]
-        return in_parallel(lambda b: self._probe(loads, b), data, loads.backend.comm.size == 1)
+        return in_parallel(lambda b: self._probe(loads, b), data, loads.backend.suits_threads())
 
     def _add_passes(
         self, loads: Loads, probes: list[_Probe], earlier: "PassOperator | None"

@@ -16,6 +16,7 @@ from dolfinx.fem.petsc import LinearProblem
 from small_problems import DIRECT, build, error_of, of_coefficient, square, wavy
 
 import npsolver_fenics as nps
+from npsolver_fenics.multilevel.compiled import CompiledBackend
 
 pytestmark = pytest.mark.filterwarnings("error::npsolver_fenics.AccuracyWarning")
 
@@ -143,7 +144,8 @@ def test_gradcheck_with_a_tolerance(degree):
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-4])
-def test_calls_from_several_threads(tolerance):
+def test_calls_from_several_threads(tolerance, monkeypatch):
+    monkeypatch.setattr(CompiledBackend, "suits_threads", lambda *_: True)
     case = of_coefficient(1, tolerance=tolerance)
     f, k = torch.tensor(case.f.x.array), torch.tensor(1 + case.x[:, 0])
 

@@ -50,6 +50,10 @@ class CompiledBackend:
         whole, rest = divmod(count, LANES)
         return [LANES] * whole + ([LANES] if rest > SIZES.columns_per_block else [1] * rest)
 
+    def suits_threads(self, width: int = 1) -> bool:
+        rows = self._layout.length * min(width, SIZES.columns_per_block)
+        return self.comm.size == 1 and rows >= SIZES.threaded
+
     def empty_rows(self, count: int, size: int, bits: int) -> np.ndarray:
         return self._batches.empty(count * size, np.dtype(f"f{bits // 8}")).reshape(count, size)
 
