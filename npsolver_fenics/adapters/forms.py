@@ -141,7 +141,9 @@ def probe_source(
     try:
         values[:] = 0
         rest = assemble_load(L, space)
-        if not anywhere(comm, size != mass.size) and fits(mass, large) and fits(mass, usual):
+        # Only beside other terms in L does it take large values to show the source's own.
+        probes = [large, usual] if anywhere(comm, rest.any()) else [usual]
+        if not anywhere(comm, size != mass.size) and all(fits(mass, each) for each in probes):
             return mass, rest
         values[:] = 0
         local_rest = fem.assemble_vector(L).array

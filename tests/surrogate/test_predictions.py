@@ -12,11 +12,14 @@ import dolfinx
 import numpy as np
 import pytest
 from dolfinx import fem
+from dolfinx.mesh import CellType
 from petsc4py import PETSc
-from small_problems import build, error_of, square, wavy
+from small_problems import build, error_of, on_left, square, wavy
 
 import npsolver_fenics as nps
 from npsolver_fenics._support.compat import cell_nodes
+from npsolver_fenics.adapters import discretise
+from npsolver_fenics.basis.choice import basis_maker
 from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.multilevel.compiled import operator
 from npsolver_fenics.surrogate import relative_error
@@ -266,3 +269,14 @@ def test_a_solve_that_cannot_converge_raises_and_leaves_u():
     with pytest.raises(nps.ConvergenceError, match="did not converge"):
         fast.solve()
     assert (case.problem.u.x.array == 7).all()
+
+
+@pytest.mark.parametrize(("rise", "is_round"), [(15, True), (1000, False)])
+def test_one_steep_row_in_a_large_mesh_is_no_second_material(rise, is_round):
+    mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 288, 288, CellType.quadrilateral)
+    c = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    # The magnitudes in a row of the five-point stencil sum to 8.
+    c.x.array[30_000] = 8 * (rise - 1) * 288**2
+    problem = nps.PoissonProblem(mesh, 1.0, bcs=[nps.Dirichlet(on_left, 0.0)], reaction=c)
+    maker = basis_maker(None, dimension=2, use="one pass")
+    assert maker._suits_bumps(discretise(problem).equations) == is_round
