@@ -39,6 +39,7 @@ def measure(case: str, size: int) -> dict[str, float | list[float]]:
     from npsolver_fenics.bench import built_in, meters
     from npsolver_fenics.bench.assembled import Assembled
     from npsolver_fenics.bench.tuning import reference_solver
+    from npsolver_fenics.multilevel.compiled.transfer import Distributed
 
     comm, built = MPI.COMM_WORLD, []
 
@@ -72,6 +73,9 @@ def measure(case: str, size: int) -> dict[str, float | list[float]]:
     figures = {
         "unknowns": comm.allreduce(sources.shape[1]),
         "modes": fast.modes,
+        "coarse level distributed": isinstance(
+            fast._placed().solver.preconditioner._coarse[32], Distributed
+        ),
         "set-up, s": statistics.median(times),
         "one solve, ms": 1e3 * meters.repeated(comm, lambda: fast(sources[1]), 24),
         "each of a batch of 64, ms": 1e3 * meters.repeated(comm, lambda: fast(batch), 7, 2) / 64,
