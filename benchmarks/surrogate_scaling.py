@@ -86,7 +86,11 @@ def measure(case: str, size: int) -> dict[str, float | list[float]]:
     figures["converged solve, ms"] = 1e3 * meters.seconds(comm, lambda: fast.solve(1e-8))
     figures["its steps"] = fast.iterations
     system = Assembled(workload.problem, named)
-    exact = system.solve(reference_solver(system.operator, 1e-8), workload.sources[0])
+    peer, figures["multigrid's set-up, s"] = meters.timed(
+        comm, lambda: reference_solver(system.operator, 1e-8)
+    )
+    exact, seconds = meters.timed(comm, lambda: system.solve(peer, workload.sources[0]))
+    figures["multigrid's solve, ms"] = 1e3 * seconds
     return figures | {"error, %": 100 * system.error(fast(sources[0]).numpy(), exact)}
 
 
@@ -110,7 +114,7 @@ def show(runs: list[dict]) -> None:
     for key in runs[0]:
         values = [max(run[key]) if isinstance(run[key], list) else run[key] for run in runs]
         cells = [f"{value:,.0f}" if value >= 1000 else f"{value:.3g}" for value in values]
-        ratios = [""] + [f"({value / values[0]:.2f}×)" * (values[0] > 0) for value in values[1:]]
+        ratios = [""] + [f"({value / values[0]:.2f}×)" if values[0] else "" for value in values[1:]]
         columns = (f"{cell:>11} {ratio:9}" for cell, ratio in zip(cells, ratios, strict=True))
         print(f"{key:26}{''.join(columns)}".rstrip())
     for run in runs:
