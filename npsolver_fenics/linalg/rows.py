@@ -159,9 +159,11 @@ class LocalRows:
 
     def to_owners(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `with_ghosts`. It overwrites `values`."""
-        if self.halo is not None:
-            self.halo.add_to_owners(values := np.ascontiguousarray(values))
-        return values[: self.size]
+        if self.halo is None:
+            return values[: self.size]
+        # PETSc sums rows of several numbers only in its own precision.
+        self.halo.add_to_owners(sums := np.ascontiguousarray(values, np.float64))
+        return sums[: self.size].astype(values.dtype, copy=False)
 
 
 def owned_rows(A: PETSc.Mat) -> sparse.csr_array:

@@ -32,5 +32,10 @@ for envelope in (10**6, 0):
         exact = linalg.lstsq(A.toarray(), b, 1e-12, lapack_driver="gelsy")[0]
         assert np.linalg.norm(x - exact) < 1e-6 * np.linalg.norm(exact - exact.mean())
         assert "algebraic" in solution.method and solution.steps < 12, solution
+        # A whole block goes through the cycle in float32, and the ranks then sum its rows.
+        factors, rows = np.arange(1.0, 17)[:, None], np.empty((16, len(b[mine])))
+        block = solver.backend.from_rows(factors * b[mine], 16)
+        solver.backend.to_rows(solver.solve(block, ErrorBelow(1e-6)).x, rows)
+        np.testing.assert_allclose(rows / factors, [exact[mine]] * 16, atol=1e-5 * np.ptp(exact))
 if comm.rank == 0:
     print("all ranks agree")
