@@ -170,7 +170,8 @@ def test_pyramids_are_split(gmsh):
     gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
     gmsh.model.occ.synchronize()
     gmsh.model.mesh.setRecombine(2, 1)
-    gmsh.option.setNumber("Mesh.MeshSizeMin", 0.3)
+    # With smaller cells, gmsh 4.13 makes pyramids that overlap, and the reader refuses them.
+    gmsh.option.setNumber("Mesh.MeshSizeMin", 0.4)
     gmsh.model.mesh.generate(3)
     with pytest.warns(UserWarning, match="pyramids were split"):
         mesh = (data := nps.read_mesh(gmsh.model)).mesh

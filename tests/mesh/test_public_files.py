@@ -83,8 +83,9 @@ def test_counts_and_measure(name, capfd):
     ],
 )
 def test_changed_cells_are_warned_of(name, message):
+    path = shared_file(f"meshes/{name}")
     with pytest.warns(UserWarning, match=message) as caught:
-        data = nps.read_mesh(shared_file(f"meshes/{name}"))
+        data = nps.read_mesh(path)
     assert [str(warning.message) in data.notes for warning in caught] == [True]
 
 

@@ -42,7 +42,7 @@ def together(*parts, merge=None):
     if merge is not None:
         keys = np.column_stack([points.round(9), np.arange(len(points)) * ~merge(points.T)])
         _, first, number = np.unique(keys + 0.0, axis=0, return_index=True, return_inverse=True)
-        points, cells = points[first], number[cells]
+        points, cells = points[first], number.ravel()[cells]
     return points, cells, parts[0][2]
 
 
