@@ -19,13 +19,18 @@ import torch
 from dolfinx import fem
 from torch import Tensor, nn
 
-from npsolver_fenics.basis.algebraic import _times_vectors, basis_of, smoothed_aggregates
+from npsolver_fenics.basis.algebraic import (
+    _times_vectors,
+    basis_of,
+    smoothed_aggregates,
+    without_coupling,
+)
 from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import Correction, corrected_weights
 from npsolver_fenics.bench.elasticity import rigid_body_modes, under_its_weight
 from npsolver_fenics.bench.parts import PARTS, Part
 from npsolver_fenics.bench.shapes import on_left
-from npsolver_fenics.kernels import aggregation, corrections
+from npsolver_fenics.kernels import corrections
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.linalg import KStepSolver
 from npsolver_fenics.linalg.rows import LocalRows, owned_rows
@@ -84,7 +89,7 @@ class Assembled:
         self.points = part.space.tabulate_dof_coordinates().repeat(part.dimension, axis=0)
         self.motions = np.column_stack([v.array_r for v in rigid_body_modes(part.space).getVecs()])
         self.fields = np.arange(self.rows.size) % part.dimension
-        blocks = self.rows.with_entries(aggregation.alike(*unsigned(self.rows.matrix), self.fields))
+        blocks = without_coupling(self.rows, self.fields)
         self.smoothed = smoothed_aggregates(blocks, block_size=part.dimension)
 
 

@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from npsolver_fenics.kernels import aggregation
+from npsolver_fenics.kernels.inspection import row_statistics
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, joined
 from npsolver_fenics.multilevel.basis import Basis
@@ -73,9 +74,7 @@ def algebraic_basis(
     """
     block_size = 1
     if fields is not None:
-        rows = rows.with_entries(
-            aggregation.alike(*unsigned(rows.matrix), rows.with_ghosts(fields))
-        )
+        rows = without_coupling(rows, fields)
         count = rows.comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
         by_node = len(fields) % count == 0 and (fields.reshape(-1, count) == np.arange(count)).all()
         block_size = count if near_null is not None and not anywhere(rows.comm, not by_node) else 1
@@ -83,6 +82,13 @@ def algebraic_basis(
     if near_null is None:
         return basis_of(aggregates, aggregates.weights, "algebraic")
     return basis_of(aggregates, _times_vectors(aggregates, near_null), "algebraic")
+
+
+def without_coupling(rows: LocalRows, fields: np.ndarray) -> LocalRows:
+    """The matrix without its entries between the different (n,) `fields`. Collective."""
+    matrix = rows.matrix
+    kept = aggregation.within_fields(*unsigned(matrix), matrix.data, rows.with_ghosts(fields))
+    return rows.with_matrix(sparse.csr_array(kept, matrix.shape))
 
 
 def basis_of(aggregates: SmoothedAggregates, weights: sparse.csr_array, name: str) -> Basis:
@@ -131,12 +137,15 @@ def smoothed_aggregates(
             `block_size` · j, and the next ones.
     """
     comm = rows.comm
-    diagonal, sums, _, sizes = aggregation.row_statistics(*unsigned(rows.matrix), rows.matrix.data)
+    diagonal, sums, _, sizes = row_statistics(*unsigned(rows.matrix), rows.matrix.data)
     included = sums < AGGREGATION.anchored * sizes
     if block_size == 1:
         labels, spacing = _aggregates(comm, rows.matrix, diagonal, included, modes)
     else:
-        nodes = _between_nodes(rows, block_size, included)
+        summed = aggregation.between_nodes(
+            *unsigned(rows.matrix), rows.matrix.data, included, block_size
+        )
+        nodes = sparse.csr_array(summed, (len(included) // block_size,) * 2)
         used = included.reshape(-1, block_size).any(axis=1)
         labels, spacing = _aggregates(comm, nodes, nodes.diagonal(), used, modes)
         labels = (block_size * labels[:, None] + np.arange(block_size, dtype=np.int32)).ravel()
@@ -178,14 +187,6 @@ def _aggregates(
     spacing = max(int(np.argmax(growth >= min(ball, growth[-1]))) + 1, 2)
     # Seeds that follow the mesh's numbering advance as a front, and so pack evenly.
     return aggregation.aggregate(*graph, lengths, order, spacing), spacing
-
-
-def _between_nodes(rows: LocalRows, block_size: int, included: np.ndarray) -> sparse.csr_array:
-    """The sum of the components' matrices, over the `included` rows that this rank owns."""
-    n = len(included)
-    entries = 1.0 * included, np.arange(n) // block_size, np.arange(n + 1)
-    nodes = sparse.csr_array(entries, (n, n // block_size))
-    return (nodes.T @ rows.matrix[:, :n] @ nodes).tocsr()
 
 
 def _smoothed_indicators(

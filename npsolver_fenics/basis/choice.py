@@ -12,7 +12,7 @@ from npsolver_fenics.basis.algebraic import basis_of, smoothed_aggregates
 from npsolver_fenics.basis.geometry import Geometry
 from npsolver_fenics.basis.inference import Network
 from npsolver_fenics.basis.materials import corrected_weights
-from npsolver_fenics.kernels.aggregation import steep_rises
+from npsolver_fenics.kernels.inspection import steep_rises
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.multilevel.basis import Basis
 from npsolver_fenics.multilevel.parameters import BUMPS

@@ -12,24 +12,6 @@ from npsolver_fenics.kernels.simd import LANES, load, store, times
 BLOCKED = 255
 
 
-@kernel
-def row_statistics(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(4, n) each row's diagonal entry, its sum, and the sums of its magnitudes off and with it."""
-    found = np.empty((4, len(starts) - 1))
-    for i in range(len(starts) - 1):
-        own = total = others = 0.0
-        entry, end = starts[i], starts[i + 1]
-        # Written so that LLVM does not unroll so short a loop.
-        while entry < end:
-            value = values[entry]
-            own += value if columns[entry] == i else 0.0
-            others += 0.0 if columns[entry] == i else abs(value)
-            total += value
-            entry += np.uint32(1)
-        found[0, i], found[1, i], found[2, i], found[3, i] = own, total, others, others + abs(own)
-    return found
-
-
 @inlined
 def _bits(number: float) -> int:
     return np.float64(number).view(np.int64)
@@ -191,51 +173,6 @@ def smoothing_step(
 
 
 @kernel
-def connected_rows(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, included: np.ndarray
-) -> tuple[int, np.ndarray]:
-    """The number of pieces that nonzero entries connect, and each `included` row's piece."""
-    n, count = len(starts) - 1, 0
-    roots, labels = np.arange(n, dtype=np.uint32), np.zeros(n, np.int32)
-    for i in range(n):
-        own = roots[i]
-        while roots[own] != own:
-            own = roots[own]
-        for entry in range(starts[i], starts[i + 1]):
-            if columns[entry] < n and roots[columns[entry]] != own and values[entry] != 0:
-                other = columns[entry]
-                while roots[other] != other:
-                    roots[other] = roots[roots[other]]
-                    other = roots[other]
-                least = min(own, other)
-                roots[own] = roots[other] = roots[columns[entry]] = least
-                own = least
-    # A root is the first row of its piece, so it is numbered before the others.
-    for i in range(n):
-        if roots[i] != i:
-            labels[i] = labels[roots[i]]
-        elif included[i]:
-            labels[i], count = count, count + 1
-    return count, labels
-
-
-@kernel
-def steep_rises(starts: np.ndarray, columns: np.ndarray, sizes: np.ndarray, steep: float) -> float:
-    """Σ rise / `steep` over the rows whose rise is more than that.
-
-    A row's rise is the ratio of its largest neighbour's size to its own, if that is not zero.
-    """
-    total = 0.0
-    for i in range(len(starts) - 1):
-        largest = 0.0
-        for entry in range(starts[i], starts[i + 1]):
-            largest = max(largest, sizes[columns[entry]])
-        if largest > steep * sizes[i] > 0:
-            total += largest / (steep * sizes[i])
-    return total
-
-
-@kernel
 def overlaps(starts: np.ndarray, modes: np.ndarray, labels: np.ndarray, count: int) -> np.ndarray:
     """(pairs, 2) each aggregate with each of `count` modes that reaches one of its rows."""
     # Each aggregate's rows are chained together.
@@ -256,13 +193,38 @@ def overlaps(starts: np.ndarray, modes: np.ndarray, labels: np.ndarray, count: i
 
 
 @kernel
-def alike(starts: np.ndarray, columns: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """Whether each entry's row and column are of the same kind."""
-    same = np.empty(len(columns), np.bool_)
+def within_fields(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, fields: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The values, columns and row starts of the entries that join two unknowns of one field."""
+    # Pages that are never written take no memory.
+    kept, kept_columns = np.empty(len(values) + 1), np.empty(len(values) + 1, np.int32)
+    kept_starts, end = np.zeros(len(starts), np.int32), np.uint64(0)
     for i in range(len(starts) - 1):
         for entry in range(starts[i], starts[i + 1]):
-            same[entry] = kinds[columns[entry]] == kinds[i]
-    return same
+            kept[end], kept_columns[end] = values[entry], columns[entry]
+            end += np.uint64(fields[columns[entry]] == fields[i])
+        kept_starts[i + 1] = end
+    return kept[:end], kept_columns[:end], kept_starts
+
+
+@kernel
+def between_nodes(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, included: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The CSR matrix that sums the entries of `included` rows and columns over nodes of `size`."""
+    n, end = len(included), 0
+    sums, nodes = np.empty(len(values)), np.empty(len(values), np.int32)
+    node_starts, places = np.zeros(n // size + 1, np.int32), np.full(n // size, -1, np.int32)
+    for i in range(n):
+        for entry in range(starts[i], starts[i + 1]):
+            if included[i] and columns[entry] < n and included[columns[entry]]:
+                node = columns[entry] // np.uint32(size)
+                if places[node] < node_starts[i // size]:
+                    places[node], nodes[end], sums[end], end = end, node, 0.0, end + 1
+                sums[places[node]] += values[entry]
+        node_starts[i // size + 1] = end
+    return sums[:end], nodes[:end], node_starts
 
 
 @kernel

@@ -35,13 +35,13 @@ class Tiles(NamedTuple):
     modes: np.ndarray
 
 
-def plan_tiles(pattern: Pattern, basis: sparse.csr_array) -> Tiles:
-    """The tiles for a `basis` that has a row for every column of A, ghosts included."""
-    row_starts, rows, links = neighbourhoods(pattern, basis.shape[0], _SLICES)
+def plan_tiles(surroundings: tuple[np.ndarray, ...], basis: sparse.csr_array) -> Tiles:
+    """The tiles for A's `neighbourhoods`, and a `basis` that has a row for every column of A."""
+    row_starts, rows, links = surroundings
     return Tiles(row_starts, rows, links, *used_columns(basis, row_starts, rows))
 
 
-def neighbourhoods(pattern: Pattern, width: int, slices: int) -> tuple[np.ndarray, ...]:
+def neighbourhoods(pattern: Pattern, width: int, slices: int = _SLICES) -> tuple[np.ndarray, ...]:
     """The first three arrays of `Tiles`, for tiles of so many slices and `width` columns in all."""
     links = np.empty_like(pattern.columns)
     return *_neighbourhoods(*pattern[:3], width, slices, links), links

@@ -27,12 +27,17 @@ def _find(starts: np.ndarray, columns: np.ndarray, i: np.ndarray, j: np.ndarray)
 def entries_in_columns(
     starts: np.ndarray, columns: np.ndarray, values: np.ndarray, marked: np.ndarray
 ) -> np.ndarray:
-    """(count, 2) the row and place of each entry in a `marked` column, but for zeros and aᵢᵢ."""
+    """(count, 2) the row and place of each entry in a `marked` column, but for zeros and aᵢᵢ.
+
+    That aᵢᵢ must not be zero.
+    """
     count = 0
     for entry in range(len(columns)):
         count += marked[columns[entry]] & (values[entry] != 0)
+    # Each marked row has its diagonal entry, and mostly there are no others.
+    rows = len(starts) - 1 if count > marked[: len(starts) - 1].sum() else 0
     found, count = np.empty((count, 2), np.int64), 0
-    for i in range(len(starts) - 1):
+    for i in range(rows):
         for entry in range(starts[i], starts[i + 1]):
             if marked[columns[entry]] and values[entry] != 0 and columns[entry] != i:
                 found[count, 0], found[count, 1] = i, entry

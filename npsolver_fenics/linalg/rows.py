@@ -74,18 +74,14 @@ class LocalRows:
 
     def with_values(self, values: np.ndarray) -> Self:
         """The matrix with other values, which shares this one's pattern. Not collective."""
-        other = copy.copy(self)
-        other.matrix = copy.copy(self.matrix)
-        other.matrix.data = values
-        return other
+        matrix = copy.copy(self.matrix)
+        matrix.data = values
+        return self.with_matrix(matrix)
 
-    def with_entries(self, kept: np.ndarray) -> Self:
-        """The matrix with only the `kept` entries, and this one's ghosts. Not collective."""
-        other, matrix = copy.copy(self), self.matrix
-        starts = np.append(0, np.cumsum(kept, dtype=np.int32)).astype(np.int32)[matrix.indptr]
-        other.matrix = sparse.csr_array(
-            (matrix.data[kept], matrix.indices[kept], starts), matrix.shape
-        )
+    def with_matrix(self, matrix: sparse.csr_array) -> Self:
+        """Other rows that have this matrix's columns and ghosts. Not collective."""
+        other = copy.copy(self)
+        other.matrix = matrix
         return other
 
     def entry_rows(self) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from npsolver_fenics.kernels.aggregation import alike, connected_rows, row_statistics
+from npsolver_fenics.kernels.inspection import connected_rows, row_statistics, skew_shares
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, joined
 from npsolver_fenics.multilevel.null_vectors import NullVectors, find_null_vectors
@@ -103,22 +103,17 @@ class LinearSystem:
 
 def _is_symmetric(rows: LocalRows, sizes: np.ndarray) -> bool:
     # Multiples of the golden ratio serve as random numbers that do not depend on the partition.
-    x = 1 + np.modf(np.arange(rows.first, rows.first + rows.size) * 0.6180339887498949)[0]
+    x = np.arange(rows.first, rows.first + rows.size) * 0.6180339887498949
+    x -= np.floor(x) - 1
     difference = np.abs(rows.apply(x) - rows.apply_transposed(x))
     return not anywhere(rows.comm, (difference > ROUNDING.row * EPSILON * sizes).any())
 
 
 def _convection(rows: LocalRows, mirrored: np.ndarray, fields: np.ndarray | None) -> str | None:
     """A sentence on the convection in the matrix, if it dominates."""
-    graph, values = unsigned(rows.matrix), rows.matrix.data
-    if fields is not None:
-        # A reaction between two species is not symmetric either, but it carries nothing along.
-        same = alike(*graph, rows.with_ghosts(fields))
-        values, mirrored = values * same, mirrored * same
-    skew, even = (
-        row_statistics(*graph, part)[3] for part in (values - mirrored, values + mirrored)
-    )
-    skew /= np.where(even > 0, even, 1)
+    # A reaction between two species is not symmetric either, but it carries nothing along.
+    fields = np.zeros(rows.matrix.shape[1], int) if fields is None else rows.with_ghosts(fields)
+    skew = skew_shares(*unsigned(rows.matrix), rows.matrix.data, mirrored, fields)
     if rows.comm.allreduce(np.sum(skew > SELECTION.skew)) <= SELECTION.skew_rows * rows.width:
         return None
     most = rows.comm.allreduce(skew.max(initial=0), MPI.MAX)

@@ -6,8 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
+from npsolver_fenics.kernels.inspection import pattern_checksum
+from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.kernels.lookup import entry_numbers
 from npsolver_fenics.linalg.rows import LocalRows, anywhere, owned_rows
+from npsolver_fenics.petsc.native import sequential_rows
 
 # PETSc converts any other type one column at a time, by a product with each unit vector.
 _CONVERTIBLE = ("seqbaij", "mpibaij", "seqsbaij", "mpisbaij", "seqdense", "mpidense", "is")
@@ -30,7 +33,9 @@ def version(A: PETSc.Mat) -> tuple[object, ...]:
 
 
 def stored_rows(A: PETSc.Mat) -> sparse.csr_array:
-    """A copy of this rank's rows, with global columns. Collective."""
+    """This rank's rows with global columns, to be read before A next changes. Collective."""
+    if A.getType() == PETSc.Mat.Type.SEQAIJ:
+        return sequential_rows(A)
     if _is_aij(A):
         return owned_rows(A)
     converted = A.convert(PETSc.Mat.Type.AIJ, PETSc.Mat())
@@ -50,23 +55,21 @@ class Pattern:
         self, comm: MPI.Intracomm, stored: sparse.csr_array, last: "Pattern | None" = None
     ) -> None:
         """The `last` pattern is kept if it holds them, as after ``zeroRows``. Collective."""
-        self._stored, self._places = stored, None
-        size, ones = stored.shape[0], np.ones(stored.nnz)
-        i = np.repeat(np.arange(size), np.diff(stored.indptr))
+        entries = np.ones(stored.nnz, bool), stored.indices.copy(), stored.indptr.copy()
+        self._stored, self._places = sparse.csr_array(entries, stored.shape), None
+        size = stored.shape[0]
         if last is not None and not anywhere(comm, last._stored.shape != stored.shape):
-            places = entry_numbers(last.rows.global_rows(), i, stored.indices)
-            if not anywhere(comm, (places < 0).any()):
-                self.rows: LocalRows = last.rows
-                self._places = places
+            self.rows: LocalRows = last.rows
+            self._places = self._places_in(last.rows.global_rows())
+            if not anywhere(comm, (self._places < 0).any()):
                 return
-        self.rows = LocalRows(comm, stored, size).with_values(ones)
-        mirror = _transposed(self.rows)
-        diagonals = np.count_nonzero(stored.indices == self.rows.first + i)
-        if anywhere(comm, diagonals < size or not _same_pattern(stored, mirror)):
+        self.rows, self._places = LocalRows(comm, self._stored, size), None
+        diagonals, checksum = pattern_checksum(*unsigned(stored), self.rows.first)
+        if comm.allreduce(int(checksum)) % 2**64 or anywhere(comm, diagonals < size):
+            ones = self.rows.with_values(np.ones(stored.nnz))
             identity = sparse.eye_array(*stored.shape, k=self.rows.first, format="csr")
-            union = (self.rows.global_rows() + mirror + identity).sorted_indices()
-            self.rows = LocalRows(comm, union, size)
-            self._places = entry_numbers(union, i, stored.indices)
+            union = (ones.global_rows() + _transposed(ones) + identity).sorted_indices()
+            self.rows, self._places = LocalRows(comm, union, size), self._places_in(union)
 
     def serves(self, stored: sparse.csr_array) -> bool:
         """Whether these rows store the entries that it was made for. Collective."""
@@ -79,6 +82,12 @@ class Pattern:
         values = np.zeros(self.rows.matrix.nnz)
         values[self._places] = stored.data
         return values
+
+    def _places_in(self, pattern: sparse.csr_array) -> np.ndarray:
+        """The place of each stored entry among those of a pattern with global columns, or -1."""
+        starts = self._stored.indptr
+        i = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        return entry_numbers(pattern, i, self._stored.indices)
 
 
 def _transposed(rows: LocalRows) -> sparse.csr_array:

@@ -12,7 +12,8 @@ from npsolver_fenics._support.collective import raise_together
 from npsolver_fenics._support.lifetimes import free_dropped, lasting_comm
 from npsolver_fenics.basis.choice import basis_maker
 from npsolver_fenics.basis.geometry import Geometry
-from npsolver_fenics.kernels.aggregation import row_statistics
+from npsolver_fenics.kernels.blocks import fingerprint
+from npsolver_fenics.kernels.inspection import row_statistics
 from npsolver_fenics.kernels.jit import unsigned
 from npsolver_fenics.kernels.lookup import entries_in_columns
 from npsolver_fenics.linalg.rows import LocalRows, anywhere
@@ -72,7 +73,7 @@ class FollowedMatrix:
         self.unknowns: Unknowns | None = None
         self._pattern: Pattern | None = None
         self._version: object = None
-        self._values = np.empty(0)
+        self._fingerprint = 0
         self._null_ids: list[int] = []
         self._mixing: RowMixing | None = None
         self._nodes: Nodes | None = None
@@ -105,10 +106,11 @@ class FollowedMatrix:
         if anywhere(comm, not A.assembled):
             raise ValueError("the KSP's matrix is not assembled: call its assemble() first")
         stored, pattern = stored_rows(A), self._pattern
+        mark = fingerprint(stored.data.view(np.uint64))
         if pattern is None or not pattern.serves(stored):
             pattern = Pattern(comm, stored, pattern)
         elif self._version is not None and not anywhere(
-            comm, null_ids != self._null_ids or not np.array_equal(stored.data, self._values)
+            comm, null_ids != self._null_ids or mark != self._fingerprint
         ):
             self._version = now
             return
@@ -135,7 +137,7 @@ class FollowedMatrix:
             rows, fields=fields, near_null=near_null, null=null, left_null=left_null
         )
         self.solver = self._setup.follow(system)
-        self._version, self._values, self._null_ids = now, stored.data, null_ids
+        self._version, self._fingerprint, self._null_ids = now, mark, null_ids
 
     def update_unless_empty(self, A: PETSc.Mat) -> None:
         """`update`, unless A is not assembled or all zero, as a LinearProblem's is at first."""
@@ -256,10 +258,8 @@ class FollowedMatrix:
         i, entries = entries_in_columns(*unsigned(A.matrix), values, inverse != 0).T
         j = A.matrix.indices[entries]
         if anywhere(comm, len(entries) > 0):
-            self._columns = A.with_values(values)
-            self._columns.matrix = sparse.csr_array(
-                (values[entries] * inverse[j], (i, j)), A.matrix.shape
-            )
+            C = sparse.csr_array((values[entries] * inverse[j], (i, j)), A.matrix.shape)
+            self._columns = A.with_matrix(C)
             values[entries] = 0
 
 

@@ -1,9 +1,10 @@
-"""Two functions of PETSc's C interface that petsc4py does not wrap."""
+"""Functions of PETSc's C interface that petsc4py does not wrap."""
 
 import ctypes
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 # A symbol is also looked for in the libraries that petsc4py's own is linked with.
 _library = ctypes.CDLL(PETSc.__file__)
@@ -21,6 +22,18 @@ def has_monitor(ksp: PETSc.KSP) -> bool:
     context = ctypes.c_void_p()
     _check(_library.KSPGetMonitorContext(ctypes.c_void_p(ksp.handle), ctypes.byref(context)))
     return bool(context.value or ksp.getMonitor())
+
+
+def sequential_rows(A: PETSc.Mat) -> sparse.csr_array:
+    """A matrix of type ``seqaij`` without a copy: for reading only, and only until A changes."""
+    starts, columns = (ctypes.POINTER(_PetscInt)() for _ in range(2))
+    values, shape = ctypes.POINTER(ctypes.c_double)(), A.getSize()
+    addresses = map(ctypes.byref, (starts, columns, values))
+    _check(_library.MatSeqAIJGetCSRAndMemType(ctypes.c_void_p(A.handle), *addresses, None))
+    if not (starts and (count := starts[shape[0]])):
+        return sparse.csr_array(shape)
+    parts = (values, count), (columns, count), (starts, shape[0] + 1)
+    return sparse.csr_array(tuple(np.ctypeslib.as_array(x, (n,)) for x, n in parts), shape)
 
 
 def _check(code: int) -> None:

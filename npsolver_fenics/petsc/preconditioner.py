@@ -44,8 +44,9 @@ class PC:
         database = PETSc.Options(f"{pc.getOptionsPrefix() or ''}pc_npsolver_")
         self._allows_single = database.getBool("single_precision", self._allows_single)
         self._replaces_fcg = database.getBool("replace_fcg", self._replaces_fcg)
-        # With a merged ksp_type of preonly nothing else reads it, and PETSc would warn at exit.
-        PETSc.Options(pc.getOptionsPrefix()).hasName("ksp_rtol")
+        # With a merged ksp_type nothing else may read these, and PETSc would warn at exit.
+        for name in ("ksp_rtol", "ksp_fcg_mmax"):
+            PETSc.Options(pc.getOptionsPrefix()).hasName(name)
         if (key := database.getString("where", self._key)) != self._key:
             self._key = key
             self._matrix = FollowedMatrix(choices_under(key), PETSC_ENTRIES.smallest)

@@ -56,6 +56,8 @@ def options(
     chosen: dict[str, str | float] = {
         "ksp_type": "fcg",
         "ksp_rtol": float(rtol),
+        # The cycle varies only by rounding, so one earlier direction does as well as PETSc's 30.
+        "ksp_fcg_mmax": 1,
         "pc_type": "python",
         "pc_python_type": "npsolver_fenics.PC",
         "pc_npsolver_single_precision": "true",

@@ -65,8 +65,14 @@ class Unknowns:
             element = mesh.ufl_domain().ufl_coordinate_element().basix_element
             shapes = element.tabulate(0, self._in_cell.points.astype(element.dtype))[0, :, :, 0]
             (cells, local), self._moved_from = self._places, mesh.geometry.x.copy()
-            nodes = mesh.geometry.x[cell_nodes(mesh)[cells]]
-            self._points = np.einsum("na,nai->ni", shapes[local], nodes).astype(np.float64)
+            if np.allclose(shapes, shapes == shapes.max(axis=1, keepdims=True), 0, 1e-14):
+                # Every unknown lies on a node of the mesh, as those of degree 1 do.
+                nodes = cell_nodes(mesh)[cells, shapes.argmax(axis=1)[local]]
+                found = mesh.geometry.x.take(nodes, axis=0)
+            else:
+                nodes = mesh.geometry.x.take(cell_nodes(mesh)[cells], axis=0)
+                found = np.einsum("na,nai->ni", shapes[local], nodes)
+            self._points = found.astype(np.float64, copy=False)
         return self._points
 
     def rigid_motions(self, A: LocalRows) -> np.ndarray | None:
@@ -93,7 +99,8 @@ class Unknowns:
         rows, dofmap = _sample(self._size), self.space.dofmap
         chosen = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, bool)
         chosen[rows // dofmap.bs] = True
-        cells = self._spelt_out(dofmap.list[chosen[dofmap.list].any(axis=1)])
+        touching = np.flatnonzero(chosen.take(dofmap.list)) // dofmap.list.shape[1]
+        cells = self._spelt_out(dofmap.list[np.unique(touching)])
         starts = cells.shape[1] * np.arange(len(cells) + 1)
         members = sparse.csc_array(
             (np.ones(cells.size), cells.ravel(), starts), (len(chosen) * dofmap.bs, len(cells))

@@ -123,10 +123,10 @@ class PassOperator(SolutionOperator):
 
         def to_values(part: slice, width: int) -> Block:
             b = passes.transposed(block := backend.from_rows(y[part].double(), width))
-            if not self._lift:
+            if not (lift := self._lift(loads)):
                 return loads.boundary.apply_transposed(b)
             start = loads.solver.A.transposed.residual(block, b)
-            for factor in reversed(self._lift):
+            for factor in reversed(lift):
                 start = factor.apply_transposed(start)
             return start + loads.boundary.apply_transposed(b)
 
@@ -173,9 +173,21 @@ class PassOperator(SolutionOperator):
     def _of_values(self, loads: Loads, v: Tensor, width: int) -> Response:
         start = loads.backend.from_rows(v.double(), width, plain=True)
         b = loads.boundary.apply(start)
-        for factor in self._lift:
+        for factor in (lift := self._lift(loads)):
             start = factor.apply(start)
-        return self.passes(b, start if self._lift else None)
+        return self.passes(b, start if lift else None)
+
+    def _lift(self, loads: Loads) -> list[Map]:
+        """The factors that carry boundary values inwards. They are made when values first come."""
+        placed, basis = loads.placed, self.basis
+
+        def made() -> list[Map]:
+            if not basis or basis.sweeps or not placed.system.dirichlet.anywhere:
+                return []
+            factors = placed.kept("facets", placed.system.facet_operator), *basis.lift()
+            return [placed.map(f"lift {i}", x, plain=i < 2) for i, x in enumerate(factors)]
+
+        return self._kept("lift", made, basis)
 
     def _sum(self, loads: Loads, parts: list[Response]) -> Response:
         """The sum, in place of the first."""
@@ -205,13 +217,8 @@ class PassOperator(SolutionOperator):
         return guess
 
     def _use(self, loads: Loads, solver: Solver, basis: Basis | None, count: int) -> None:
-        placed = loads.placed
-        weights = placed.volumes * solver.norms.free
+        weights = loads.placed.volumes * solver.norms.free
         self.basis, self.passes = basis, Passes(solver, count, weights, basis)
-        self._lift: list[Map] = []
-        if basis and not basis.sweeps and placed.system.dirichlet.anywhere:
-            factors = placed.kept("facets", placed.system.facet_operator), *basis.lift()
-            self._lift = [placed.map(f"lift {i}", x, plain=i < 2) for i, x in enumerate(factors)]
 
     def _good(self, loads: Loads, earlier: "PassOperator | None") -> float:
         """The error of the probes up to which one pass serves."""

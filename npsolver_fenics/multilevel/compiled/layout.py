@@ -1,8 +1,10 @@
 """Where each unknown lies in a block, and each entry of the matrix in its slices."""
 
+from functools import cached_property
+
 import numpy as np
 
-from npsolver_fenics.kernels import sliced_ell
+from npsolver_fenics.kernels import galerkin, sliced_ell
 from npsolver_fenics.kernels.components import MOST_COMPONENTS, node_pattern
 from npsolver_fenics.kernels.ordering import compact_order
 from npsolver_fenics.kernels.pool import Pool
@@ -88,6 +90,11 @@ class Slicing:
         if layout.components > 1:
             self.nodes = node_pattern(self.pattern, layout.components, layout.height)
         self.wavefront = Wavefront(*self.pattern[:2], layout.components)
+
+    @cached_property
+    def neighbourhoods(self) -> tuple[np.ndarray, ...]:
+        """What the Galerkin product needs of the pattern, for any basis."""
+        return galerkin.neighbourhoods(self.pattern, self.layout.height)
 
     def holds(self, values: np.ndarray) -> bool:
         """Whether a matrix is zero at all the entries that are left out. Collective."""

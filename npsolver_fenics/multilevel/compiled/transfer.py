@@ -98,10 +98,7 @@ class _Packed:
         firsts = galerkin.first_columns(self._pattern, self.integers)
         comm.Allreduce(MPI.IN_PLACE, firsts, MPI.MIN)
         self.envelope = envelope_of(firsts)
-
-    @cached_property
-    def tiles(self) -> galerkin.Tiles:
-        return galerkin.plan_tiles(self._pattern, self.integers)
+        self.tiles = galerkin.plan_tiles(slicing.neighbourhoods, self.integers)
 
     @cached_property
     def lanes(self) -> galerkin_lanes.Plan:
