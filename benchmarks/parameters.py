@@ -39,6 +39,7 @@ SWEPT = {
     "bump solve": {"BUMPS": ["cycle_modes_per_root", "steps_per_link"]},
     "prediction": {"BUMPS": ["modes_per_root", "enough_modes", "unknowns_per_mode", "pass_steps"]},
     "drifting k": {"SELECTION": ["drift", "gradual", "strong", "renewed"]},
+    "ensemble": {"AGGREGATION": ["brief_sweeps_per_link"]},
     "drifting prediction": {"SELECTION": ["drift_for_passes"], "PREDICTION": ["refined"]},
     "short steps": {"SELECTION": ["mass_contraction", "nearly_mass"]},
     "uneven reaction": {"AGGREGATION": ["anchored"]},
@@ -142,14 +143,15 @@ def run(job, mesh):
     if job == "algebraic solve":
         k.x.array[:] = np.where(z > 0, 1, 1e-3)
     model = {"algebraic solve": "algebraic", "bump solve": f"general-{dimension}d"}.get(job)
-    tolerance = None if "prediction" in job else 1e-5
-    fast = nps.Surrogate(
-        problem, model, coefficient=k if job == "drifting k" else None, tolerance=tolerance
-    )
+    tolerance = None if "prediction" in job or job == "ensemble" else 1e-5
+    varies = job in ("drifting k", "ensemble")
+    fast = nps.Surrogate(problem, model, coefficient=k if varies else None, tolerance=tolerance)
     with counting() as counts:
         if job == "drifting k":
             contrasts = [r ** (z > 0) for r in (3.0, 7.0, 10.0, 14.0, 40.0, 100.0)]
             fast(coefficients=torch.tensor(np.array([*contrasts, 3**z, 10**z, 30**z])))
+        elif job == "ensemble":
+            fast(coefficients=torch.tensor(np.array([1e3 ** (z > 0), 1e3 ** (z < 0), 30**z])))
         elif job == "drifting prediction":
             for contrast in (2.0, 4.0, 7.0, 11.0):
                 k.x.array[:] = contrast ** (z > 0)

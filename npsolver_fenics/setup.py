@@ -82,10 +82,13 @@ class Setup:
             self._reference, self.basis = solver, solver.basis or self.basis
         return solver
 
-    def solver_for(self, values: Any, sibling: Sibling | None = None) -> Solver:
+    def solver_for(
+        self, values: Any, sibling: Sibling | None = None, brief: bool = False
+    ) -> Solver:
         """The solver for other values on the last system's pattern. It changes nothing here.
 
         The values must leave the same rows constrained, and be symmetric if the last system was.
+        If they need a basis of their own and their use is `brief`, they get a cheaper one.
         """
         last = self._current
         assert last is not None
@@ -93,7 +96,7 @@ class Setup:
         matrix = _Matrix(last.system, A, last.norms.with_operator(A), last.null_space)
         if last.system.obstacle or last.null_space.singular or self._needs_judging(matrix):
             matrix = self._judged(last.system.with_values(A.rows().matrix.data))
-        return self._solver(matrix, once=True)[0]
+        return self._solver(matrix, once=True, brief=brief)[0]
 
     def _new_backend(self, system: LinearSystem, points: np.ndarray | None) -> Backend:
         if self._device is None or self._device.type == "cpu" or system.rows.comm.size > 1:
@@ -114,7 +117,9 @@ class Setup:
         floats = (null_space.sums(norms.free * held, norms.free) == 0).any()
         return bool(floats or self.backend.dot(norms.free * (A.scale < 0), norms.free)[0])
 
-    def _solver(self, matrix: _Matrix, once: bool = False) -> tuple[Solver, bool]:
+    def _solver(
+        self, matrix: _Matrix, once: bool = False, brief: bool = False
+    ) -> tuple[Solver, bool]:
         """The solver, and whether a basis has been made or a contraction measured for it."""
         known, system = self._reference, matrix.system
         # The network pays only over many solves, and a matrix that has changed may change again.
@@ -149,8 +154,9 @@ class Setup:
             harm = 2 ** (np.log(drift) / np.log(SELECTION.drift))
             contraction, reason = 1 - (1 - M.contraction) / harm, known.reason
         elif not learns and system.symmetric and M.contraction <= SELECTION.good:
-            ready["algebraic"] = made = self._algebraic(matrix)
-            is_like, contraction = True, max(M.contraction, SELECTION.renewed)
+            ready["algebraic"] = made = self._algebraic(matrix, brief)
+            least = SELECTION.good if brief else SELECTION.renewed
+            is_like, contraction = True, max(M.contraction, least)
             reason = "k has changed too much for the earlier basis"
         # At a greater contrast the coarse solve can lose a conductor's level, which a trial shows.
         low, high = matrix.A.size_range(matrix.norms.free)
@@ -209,9 +215,9 @@ class Setup:
             return self._two_level(matrix, basis, self._maker.for_passes)
         return FromPETSc(self.backend, *matrix, direct=kind == "direct")
 
-    def _algebraic(self, matrix: _Matrix) -> TwoLevel:
+    def _algebraic(self, matrix: _Matrix, brief: bool = False) -> TwoLevel:
         system, modes = matrix.system, self._maker.algebraic_modes if self._maker else None
-        basis = algebraic_basis(matrix.A.rows(), system.fields, system.near_null, modes)
+        basis = algebraic_basis(matrix.A.rows(), system.fields, system.near_null, modes, brief)
         # No other matrix will be projected on this basis.
         matrix.A.sibling = None
         return self._two_level(matrix, basis)

@@ -66,11 +66,13 @@ def algebraic_basis(
     fields: np.ndarray | None = None,
     near_null: np.ndarray | None = None,
     modes: int | None = None,
+    brief: bool = False,
 ) -> Basis:
     """The basis for a matrix, with the `fields` and `near_null` of `LinearSystem`. Collective.
 
     Each field gets the basis of its own block of the matrix. With `near_null` vectors, such as the
-    motions of a rigid body, an aggregate has one mode for each: its weights times that vector.
+    motions of a rigid body, an aggregate has one mode for each: its weights times that vector. A
+    basis for `brief` use is quicker to make, and converges more slowly.
     """
     block_size = 1
     if fields is not None:
@@ -78,7 +80,7 @@ def algebraic_basis(
         count = rows.comm.allreduce(int(fields.max(initial=0)), MPI.MAX) + 1
         by_node = len(fields) % count == 0 and (fields.reshape(-1, count) == np.arange(count)).all()
         block_size = count if near_null is not None and not anywhere(rows.comm, not by_node) else 1
-    aggregates = smoothed_aggregates(rows, modes, block_size)
+    aggregates = smoothed_aggregates(rows, modes, block_size, brief)
     if near_null is None:
         return basis_of(aggregates, aggregates.weights, "algebraic")
     return basis_of(aggregates, _times_vectors(aggregates, near_null), "algebraic")
@@ -126,7 +128,7 @@ def _times_vectors(aggregates: SmoothedAggregates, vectors: np.ndarray) -> spars
 
 
 def smoothed_aggregates(
-    rows: LocalRows, modes: int | None = None, block_size: int = 1
+    rows: LocalRows, modes: int | None = None, block_size: int = 1, brief: bool = False
 ) -> SmoothedAggregates:
     """The aggregates of a matrix with a positive diagonal, and their basis. Collective.
 
@@ -135,6 +137,7 @@ def smoothed_aggregates(
         block_size: So many consecutive rows are the components of one node, between which the
             matrix has no links. A node's aggregate j gives its components the modes
             `block_size` · j, and the next ones.
+        brief: Whether to take fewer smoothing steps.
     """
     comm = rows.comm
     diagonal, sums, _, sizes = row_statistics(*unsigned(rows.matrix), rows.matrix.data)
@@ -154,6 +157,8 @@ def smoothed_aggregates(
     first, sizes = sum(counts[: comm.rank]), np.where(sizes > 0, sizes, 1.0)
     labels = np.where(included, labels + first, -1).astype(np.int32)
     sweeps = max(round(AGGREGATION.sweeps_per_link * spacing), 1)
+    if brief:
+        sweeps = min(sweeps, max(round(AGGREGATION.brief_sweeps_per_link * spacing), 2))
     weights = _smoothed_indicators(rows, sizes, labels, max(sum(counts), block_size), sweeps)
     return SmoothedAggregates(
         rows, sizes, labels, first, count, spacing, sweeps, weights, block_size

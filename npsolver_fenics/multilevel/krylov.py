@@ -33,7 +33,6 @@ class Iteration:
     """
 
     direction: Block
-    length: np.ndarray
 
     def __init__(
         self,
@@ -51,6 +50,7 @@ class Iteration:
         self.size = backend.squares(A.scale, r)
         self.energy, self.gained = np.zeros_like(self.size), np.zeros_like(self.size)
         self.stride, self.longest = np.zeros_like(self.size), np.zeros_like(self.size)
+        self.length = np.ones_like(self.size)
         self.tail = self.distance = np.full_like(self.size, np.inf)
         self.use(preconditioner)
 
@@ -84,29 +84,36 @@ class Iteration:
         test = p if M.definite else q
         slope, curvature = backend.dot(test, self.r), backend.dot(test, q)
         self._directions.append((p, q, curvature))
+        last_length = np.abs(self.length)
         self.direction, self.length = p, (length := _quotient(slope, curvature) * active)
         self.x = backend.scaled(p, length) if is_first else backend.axpy(self.x, length, p)
         self.r = M.null_space.balanced(backend.axpy(self.r, -length, q), self._transposed)
         self.size, self.steps = backend.squares(self.A.scale, self.r), self.steps + 1
 
         energy = np.abs(length * slope) if M.definite else length**2 * self.norms.variation(p)
-        measured = min(ITERATING.margin * M.contraction, (1 + M.contraction) / 2)
+        self._estimate_error(energy, np.abs(length) * self.norms.size(p), last_length, is_first)
+
+    def _estimate_error(
+        self, energy: np.ndarray, stride: np.ndarray, last_length: np.ndarray, is_first: bool
+    ) -> None:
+        """Find `tail` and `distance` from the step just taken, and from the one before it."""
+        contraction, length = self.preconditioner.contraction, np.abs(self.length)
+        measured = min(ITERATING.margin * contraction, (1 + contraction) / 2)
         # A rate better than the smoother aims at is luck, which a small change in A undoes.
         measured = max(measured, SELECTION.mass_contraction)
-        stride = np.abs(length) * self.norms.size(p)
         observed = np.minimum(np.sqrt(_quotient(energy, self.energy)), SELECTION.hopeless)
         # The energy may see only the rows of a penalty, which converge faster than the others.
-        slowest = np.minimum(
-            np.maximum(observed, _quotient(stride, self.stride)), SELECTION.hopeless
-        )
+        slowest = np.maximum(observed, _quotient(stride, self.stride))
+        rate = np.maximum(measured, np.minimum(slowest, SELECTION.hopeless))
         # A sound step has a length near 1. One that is cut short leaves what it did not take.
-        rate = np.maximum(measured, slowest)
-        tail = rate / (1 - rate) + np.maximum(_quotient(0.5 + 0 * length, np.abs(length)) - 1, 0)
-        self.tail = np.where(length == 0, np.inf, np.maximum(tail, 1.0 * is_first))
+        tail = rate / (1 - rate) + np.maximum(_quotient(1, ITERATING.sound_length * length) - 1, 0)
+        # One that is suddenly long has met an error that M hardly sees, of a size not yet known.
+        is_sound = (0 < length) & (length <= ITERATING.sound_length * np.maximum(last_length, 1))
+        self.tail = np.where(is_sound, np.maximum(tail, 1.0 * is_first), np.inf)
         self.distance = self.tail * np.maximum(stride, observed * self.stride)
         self.stride, self.longest = stride, np.maximum(self.longest, stride)
         self.energy, self.gained = energy, self.gained + energy
 
 
-def _quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+def _quotient(a: np.ndarray | float, b: np.ndarray) -> np.ndarray:
     return a / np.where(b == 0, np.inf, b)

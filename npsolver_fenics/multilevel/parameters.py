@@ -24,6 +24,8 @@ class Aggregation:
             modes. A ball of twice the radius holds about 2^d aggregates, less its rim.
         sweeps_per_link: The smoothing steps for each link between two seeds. A mode then reaches
             the next seed, as the hat functions of finite elements do. Swept.
+        brief_sweeps_per_link: The same for a basis that serves one rough solve, though never under
+            two steps. Making it takes a third less time, and the solve one step more. Swept.
         negligible: Entries of the basis under this are dropped. Swept.
         smoothing_steps: The smoothing steps after a coarse solve, and at least so many on each side
             of it in a cycle. Swept.
@@ -37,6 +39,7 @@ class Aggregation:
     ball: int = 75
     ball_per_mode: float = 2.5
     sweeps_per_link: float = 0.66
+    brief_sweeps_per_link: float = 0.4
     negligible: float = 0.002
     smoothing_steps: int = 5
     anchored: float = 0.5
@@ -138,7 +141,8 @@ class Selection:
         strong: Only links with this share of their row's strongest show a change in k. Weaker
             ones are sums that may cancel.
         renewed: The least contraction that is assumed of a new algebraic basis on a pattern that
-            has been measured before: the worst that the swept fields of k show.
+            has been measured before: the worst that the swept fields of k show. A basis for brief
+            use shows up to `good` on them.
         factorised: The contraction that is assumed of LU, which rounding can leave far from exact.
             Any tolerance under it gets a step of iterative refinement.
         harder: A kept basis is measured again once the conditioning has grown by this factor. A
@@ -170,6 +174,8 @@ class Iterating:
 
     Attributes:
         margin: The measured contraction is taken to be this much worse, as one trial may be lucky.
+        sound_length: A step's length is the inverse of how much of the error M sees, and a good
+            cycle keeps it within 20% of 1. Beyond this factor, the step says little of that error.
         boundary_term: A row's sum shows a boundary term or a penalty from this share of its size,
             beyond twice the typical row's. Below it, such a term changes no energy by much.
         directions: The directions that are kept where A is not symmetric and definite, as in the
@@ -185,6 +191,7 @@ class Iterating:
     """
 
     margin: float = 1.5
+    sound_length: float = 2.0
     boundary_term: float = 1e-3
     directions: int = 30
     answers: int = 8

@@ -62,11 +62,17 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
             Choice("learned", "a network serves this matrix"),
             Choice("algebraic", "it converges faster here than the network's basis"),
         ]
-    # A step that all but stalls shows a level that the earlier matrix held, and its basis lacks.
-    if facts.has_basis and ("kept" not in trials or trials["kept"].worst <= SELECTION.usable):
-        offers.insert(0, Choice("kept", "the basis of an earlier matrix still serves"))
+    short_cuts = []
     if facts.reaction_share >= SELECTION.nearly_mass:
-        offers.insert(0, Choice("smoothing", "the matrix is nearly a mass matrix"))
+        short_cuts.append(Choice("smoothing", "the matrix is nearly a mass matrix"))
+    if facts.has_basis:
+        short_cuts.append(Choice("kept", "the basis of an earlier matrix still serves"))
+    # A step that all but stalls shows an error that a short cut misses, such as a conductor's level.
+    offers[:0] = [
+        offer
+        for offer in short_cuts
+        if offer.kind not in trials or trials[offer.kind].worst <= SELECTION.usable
+    ]
     for offer in offers:
         if offer.kind not in trials or trials[offer.kind].contraction <= SELECTION.good:
             return offer

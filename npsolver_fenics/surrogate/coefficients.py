@@ -43,8 +43,13 @@ class Solvers:
         self._kept: dict[Any, tuple[Solver, Tensor]] = {}
         self._lock = threading.Lock()
 
-    def for_each(self, k: Tensor, use: Callable[[Solver, Tensor, np.ndarray], None]) -> None:
-        """Call `use` with the solver and the entries for each distinct row of k, and its copies."""
+    def for_each(
+        self, k: Tensor, use: Callable[[Solver, Tensor, np.ndarray], None], brief: bool = False
+    ) -> None:
+        """Call `use` with the solver and the entries for each distinct row of k, and its copies.
+
+        With `brief`, each row is to serve one rough solve, so one without copies gets a cheaper basis.
+        """
         backend, copies = self.entries.backend, dict[Any, list[int]]()
         for row, key in enumerate(zip(*backend.comm.allgather(_fingerprints(k)), strict=True)):
             copies.setdefault(key, []).append(row)
@@ -53,7 +58,8 @@ class Solvers:
             key, found = task
             if callable(found):
                 values, sibling = found()
-                found = self._setup.solver_for(values[self.entries.matrix.part], sibling), values
+                matrix, is_brief = values[self.entries.matrix.part], brief and len(copies[key]) == 1
+                found = self._setup.solver_for(matrix, sibling, is_brief), values
             with self._lock:
                 self._kept.pop(key, None)
                 self._kept[key] = found
@@ -161,7 +167,10 @@ class Solve(Operation):
             u[torch.from_numpy(rows).to(u.device)] = by_blocks(backend, block, (len(rows), size))
 
         if len(u):
-            self._solvers.for_each(flat(k), use)
+            # A single k is likely to come again, as in a time loop, and an ensemble's are not.
+            is_ensemble = len(u) == len(flat(k)) > 1
+            is_rough = not (self._accuracy.tolerance or self._accuracy.is_differentiated)
+            self._solvers.for_each(flat(k), use, is_ensemble and is_rough)
         self.method, self.steps = operators.described(solutions)
         operators.warn_of_caveats(solutions)
         return u.reshape(*shape, size)

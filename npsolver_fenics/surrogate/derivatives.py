@@ -18,6 +18,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 type Rows = Callable[..., Tensor]
+_TRACING = torch._C._TorchDispatchModeKey.PROXY
 
 
 class Operation(ABC):
@@ -27,6 +28,12 @@ class Operation(ABC):
     """
 
     def __call__(self, *inputs: Tensor | None) -> Tensor:
+        if torch.jit.is_tracing() or torch._C._get_dispatch_mode(_TRACING) is not None:
+            # The trace would hold this call's result as a constant.
+            raise RuntimeError(
+                "a Surrogate cannot be traced, as torch.func.linearize and torch.jit.trace do, "
+                "because its solves are not torch operations: use torch.func.jvp, or torch.compile"
+            )
         if not any(
             x is not None and torch._C._functorch.is_legacy_batchedtensor(x) for x in inputs
         ):

@@ -40,6 +40,11 @@ def test_a_lucky_trial_of_the_smoother_does_not_end_a_solve_early():
     assert {each.verdict for each in run(1272)} == {"right"}
 
 
+@pytest.mark.parametrize("seed", [20721, 21007, 22822])
+def test_a_row_of_k_does_not_stop_while_a_slow_error_is_hidden(seed):
+    assert {each.verdict for each in run(seed)} == {"right"}
+
+
 def test_the_gradient_holds_on_stretched_cells_under_a_strong_reaction():
     assert {each.verdict for each in run(6894)} == {"right"}
 

@@ -245,6 +245,14 @@ def test_no_call_changes_what_a_later_one_can_do(degree, mode):
     assert torch.allclose(gradients(model, f), expected)
 
 
+def test_a_trace_is_refused_and_not_taken_for_a_constant():
+    case = small(1)
+    f = data(case)[0]
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        func.linearize(case.fast, f)
+    assert torch.allclose(func.jvp(case.fast, (f,), (f,))[1], case.fast(2 * f) - case.fast(f))
+
+
 def test_a_result_can_be_changed_in_place():
     case = build(1, square(4))
     f = torch.ones(2, 25, dtype=torch.float64, requires_grad=True)

@@ -52,7 +52,9 @@ class Layout:
     def column(self, values: np.ndarray) -> np.ndarray:
         """(n,) values as a block."""
         block = self.empty(1, values.dtype)
-        block[: len(values), 0], block[len(values) :] = values[self.order], 0
+        # Unless it clips, NumPy takes into a buffer first.
+        values.take(self.order, out=block[: len(values), 0], mode="clip")
+        block[len(values) :] = 0
         return block
 
     def with_ghosts(self, x: np.ndarray) -> np.ndarray:
