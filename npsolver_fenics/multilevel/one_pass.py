@@ -44,6 +44,10 @@ class Passes:
             energy = solver.null_space.sums(solver.norms.row_sums, solver.norms.free)
             usable = ~solver.system.singular[:, None] & (energy > 0)
             self._level = usable / np.where(usable, energy, 1)
+            self._volumes = solver.null_space.sums(weights, solver.norms.free)
+            self._column_sums = solver.norms.row_sums
+            if not solver.A.symmetric:
+                self._column_sums = solver.A.transposed.apply(solver.norms.free)
         if basis is None:
             return
         A, regular = solver.A, getattr(solver.preconditioner, "regular", solver.A)
@@ -81,7 +85,10 @@ class Passes:
             u = backend.axpy(u, 1.0, last)
         indicator = np.sqrt(backend.squares(self._weights, last, before))
         if self._level is not None:
-            u = backend.add_by_piece(u, free, null.pieces, levels)
+            # Smoothing upsets the balance of all flows, by which a weakly held level goes far off.
+            shifts = -self._level * null.sums(u, self._column_sums)
+            u = backend.add_by_piece(u, free, null.pieces, levels + shifts)
+            indicator = np.hypot(indicator, np.sqrt((self._volumes * shifts**2).sum(axis=0)))
         u = null.centred(u)
         u[rows] = _in_type_of(u, r[rows] * solver.A.scale[rows])
         return Response(u if start is None else backend.axpy(u, 1.0, start), indicator)
@@ -92,12 +99,18 @@ class Passes:
         null, free, rows = solver.null_space, solver.norms.free, solver.norms.constrained
         if bits < solver.bits:
             return backend.scaled(self.transposed(backend.scaled(y, 1.0)), 1.0, bits)
-        y, x = null.balanced(y, True), None
+        load = y = null.balanced(y, True)
+        x = None
+        if self._level is not None:
+            levels, load = self._level * null.sums(y, free), backend.scaled(y, 1.0, bits)
+            load = backend.add_by_piece(load, self._column_sums, null.pieces, -levels)
         for cycle in [self._later] * (self.count - 1) + [self._first]:
-            step = self._pass(cycle, y if x is None else solver.A.transposed.residual(y, x), True).x
+            step = self._pass(
+                cycle, load if x is None else solver.A.transposed.residual(load, x), True
+            ).x
             x = step if x is None else backend.axpy(x, 1.0, step)
         if self._level is not None:
-            levels = self._level * (null.sums(y, free) - null.sums(x, solver.norms.row_sums))
+            levels -= self._level * null.sums(x, solver.norms.row_sums)
             x = backend.add_by_piece(x, free, null.pieces, levels)
         x = null.centred(x, True)
         x[rows] = _in_type_of(x, y[rows] * solver.A.scale[rows])

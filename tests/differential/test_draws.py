@@ -45,6 +45,10 @@ def test_a_row_of_k_does_not_stop_while_a_slow_error_is_hidden(seed):
     assert {each.verdict for each in run(seed)} == {"right"}
 
 
+def test_a_prediction_that_misses_a_weakly_held_level_says_so():
+    assert {each.verdict for each in run(31390)} == {"right", "warned"}
+
+
 def test_the_gradient_holds_on_stretched_cells_under_a_strong_reaction():
     assert {each.verdict for each in run(6894)} == {"right"}
 
