@@ -156,7 +156,7 @@ class Setup:
         elif not learns and system.symmetric and M.contraction <= SELECTION.good:
             ready["algebraic"] = made = self._algebraic(matrix, brief)
             least = SELECTION.good if brief else SELECTION.renewed
-            is_like, contraction = True, max(M.contraction, least)
+            is_like, contraction = self._stretch < SELECTION.round_cells, max(M.contraction, least)
             reason = "k has changed too much for the earlier basis"
         # At a greater contrast the coarse solve can lose a conductor's level, which a trial shows.
         low, high = matrix.A.size_range(matrix.norms.free)

@@ -108,7 +108,7 @@ class Iteration:
         # A sound step has a length near 1. One that is cut short leaves what it did not take.
         tail = rate / (1 - rate) + np.maximum(_quotient(1, ITERATING.sound_length * length) - 1, 0)
         # One that is suddenly long has met an error that M hardly sees, of a size not yet known.
-        is_sound = (0 < length) & (length <= ITERATING.sound_length * np.maximum(last_length, 1))
+        is_sound = (length > 0) & (length <= ITERATING.sound_length * np.maximum(last_length, 1))
         self.tail = np.where(is_sound, np.maximum(tail, 1.0 * is_first), np.inf)
         self.distance = self.tail * np.maximum(stride, observed * self.stride)
         self.stride, self.longest = stride, np.maximum(self.longest, stride)

@@ -143,6 +143,8 @@ class Selection:
         renewed: The least contraction that is assumed of a new algebraic basis on a pattern that
             has been measured before: the worst that the swept fields of k show. A basis for brief
             use shows up to `good` on them.
+        round_cells: Those fields lie on cells of less `Norms.stretch` than this: gmsh's meshes
+            show about 1, and 2 with P2. On others, each new basis is measured.
         factorised: The contraction that is assumed of LU, which rounding can leave far from exact.
             Any tolerance under it gets a step of iterative refinement.
         harder: A kept basis is measured again once the conditioning has grown by this factor. A
@@ -164,6 +166,7 @@ class Selection:
     gradual: float = 0.6
     strong: float = 0.6
     renewed: float = 0.3
+    round_cells: float = 4.0
     factorised: float = 0.01
     harder: float = 9.0
 

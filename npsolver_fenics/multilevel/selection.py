@@ -67,7 +67,7 @@ def choose(facts: Facts, trials: Mapping[Kind, Trial]) -> Choice:
         short_cuts.append(Choice("smoothing", "the matrix is nearly a mass matrix"))
     if facts.has_basis:
         short_cuts.append(Choice("kept", "the basis of an earlier matrix still serves"))
-    # A step that all but stalls shows an error that a short cut misses, such as a conductor's level.
+    # A step that all but stalls shows an error that a short cut misses, like a conductor's level.
     offers[:0] = [
         offer
         for offer in short_cuts

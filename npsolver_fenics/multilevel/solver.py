@@ -99,7 +99,11 @@ class Solver:
             r[rows] = 0
             return self.null_space.balanced(r, transposed)
 
-        if may_be_far := start is not None:
+        # The updated residual keeps the rounding of a start far larger than the answer, and that
+        # of steps that all but stall. Then the steps go on once more, from the true residual.
+        stalls = self.contraction > SELECTION.usable and promised_error(criterion) is not None
+        may_have_drifted = stalls or start is not None
+        if start is not None:
             start = self.null_space.centred(start, transposed)
             start[rows] = 0
         r = residual(start)
@@ -120,11 +124,11 @@ class Solver:
                 iteration.step(active)
                 sound &= np.isfinite(iteration.size)
                 done = (done | criterion(iteration)) & sound
-                if may_be_far and done.all():
-                    # The updated residual keeps the rounding of a start far larger than the answer.
+                if may_have_drifted and done.all():
                     done = iteration.longest <= ITERATING.far * self.norms.size(iteration.x)
+                    done &= not stalls
                     if not done.all():
-                        iteration.r, may_be_far = residual(iteration.x), False
+                        iteration.r, may_have_drifted = residual(iteration.x), False
                         iteration.size = self.backend.squares(A.scale, iteration.r)
                         iteration.use(iteration.preconditioner)
                         done |= iteration.size == 0

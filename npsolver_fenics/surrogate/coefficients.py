@@ -48,7 +48,7 @@ class Solvers:
     ) -> None:
         """Call `use` with the solver and the entries for each distinct row of k, and its copies.
 
-        With `brief`, each row is to serve one rough solve, so one without copies gets a cheaper basis.
+        With `brief`, a row without copies serves one rough solve, and so gets a cheaper basis.
         """
         backend, copies = self.entries.backend, dict[Any, list[int]]()
         for row, key in enumerate(zip(*backend.comm.allgather(_fingerprints(k)), strict=True)):

@@ -40,13 +40,17 @@ def test_a_lucky_trial_of_the_smoother_does_not_end_a_solve_early():
     assert {each.verdict for each in run(1272)} == {"right"}
 
 
-@pytest.mark.parametrize("seed", [20721, 21007, 22822])
+@pytest.mark.parametrize("seed", [20721, 21007, 22822, 41566])
 def test_a_row_of_k_does_not_stop_while_a_slow_error_is_hidden(seed):
     assert {each.verdict for each in run(seed)} == {"right"}
 
 
 def test_a_prediction_that_misses_a_weakly_held_level_says_so():
     assert {each.verdict for each in run(31390)} == {"right", "warned"}
+
+
+def test_steps_that_all_but_stall_go_on_from_the_true_residual():
+    assert {each.verdict for each in run(40224)} == {"right"}
 
 
 def test_the_gradient_holds_on_stretched_cells_under_a_strong_reaction():
