@@ -3,6 +3,7 @@
     python benchmarks/surrogate_scaling.py gmsh-2d --sizes 100000 1000000
     python benchmarks/surrogate_scaling.py gmsh-3d --sizes 100000 --ranks 1 2 4 8
     python benchmarks/surrogate_scaling.py gmsh-3d --sizes 100000 --threads 1 2
+    python benchmarks/surrogate_scaling.py square --sizes 1000000 --backward
     mpiexec -n 64 python benchmarks/surrogate_scaling.py gmsh-3d --sizes 8000000 --here
 
 Each combination runs in fresh processes, and is shown beside its ratio to the first. Memory is the
@@ -64,7 +65,7 @@ def measure(case: str, size: int) -> dict[str, float | list[float]]:
         # The mesh keeps these, so only the first set-up would pay, and only small cases get more.
         topology.create_connectivity(topology.dim - 1, topology.dim)
         memory = set_up()
-        whole = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        whole = _peak_bytes()
         batch = sources.float().repeat(16, 1)
         built[0](batch)
     while len(times) < 3 and sum(times) < 5:
@@ -94,8 +95,35 @@ def measure(case: str, size: int) -> dict[str, float | list[float]]:
     return figures | {"error, %": 100 * system.error(fast(sources[0]).numpy(), exact)}
 
 
-def in_fresh_processes(case: str, size: int, ranks: int, threads: int) -> dict:
+def measure_backward(case: str, size: int) -> dict[str, float | list[float]]:
+    """The time and memory of a surrogate for coefficients, one solve and its gradient in k."""
+    from mpi4py import MPI
+
+    import torch
+
+    import npsolver_fenics as nps
+    from npsolver_fenics.bench import built_in, meters
+
+    comm, workload = MPI.COMM_WORLD, built_in(case, size, sources=1)
+    k = workload.coefficient
+    count = workload.sources.shape[1] if k is None else len(k.x.array)
+    values = torch.linspace(1, 2, count, dtype=torch.float64, requires_grad=True)
+    fast = nps.Surrogate(workload.problem, coefficient=k)
+    u = fast(torch.from_numpy(workload.sources), coefficients=values)
+    return {
+        "unknowns": comm.allreduce(workload.sources.shape[1]),
+        "backward pass, s": meters.seconds(comm, u.square().sum().backward),
+        "whole process, MB": comm.allgather(_peak_bytes() / 1e6),
+    }
+
+
+def _peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def in_fresh_processes(case: str, size: int, ranks: int, threads: int, backward: bool) -> dict:
     command = [sys.executable, __file__, case, "--sizes", str(size), "--here"]
+    command += ["--backward"] * backward
     environment = os.environ | dict.fromkeys(THREAD_VARIABLES, str(threads))
     if ranks > 1:
         search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
@@ -118,9 +146,10 @@ def show(runs: list[dict]) -> None:
         columns = (f"{cell:>11} {ratio:9}" for cell, ratio in zip(cells, ratios, strict=True))
         print(f"{key:26}{''.join(columns)}".rstrip())
     for run in runs:
-        for key in ("set-up's memory, MB", "whole process, MB") if run["ranks"] > 1 else ():
-            each = ", ".join(f"{value:.0f}" for value in run[key])
-            print(f"{key}, on each of {run['ranks']} ranks: {each}")
+        for key in ("set-up's memory, MB", "whole process, MB"):
+            if run["ranks"] > 1 and key in run:
+                each = ", ".join(f"{value:.0f}" for value in run[key])
+                print(f"{key}, on each of {run['ranks']} ranks: {each}")
 
 
 def main() -> None:
@@ -132,17 +161,20 @@ def main() -> None:
     add("--sizes", nargs="+", type=int, default=[100_000, 1_000_000], help="unknowns")
     add("--ranks", nargs="+", type=int, default=[1])
     add("--threads", nargs="+", type=int, default=[1], help="for each rank")
+    add("--backward", action="store_true", help="measure a gradient in k instead")
     add("--here", action="store_true", help="measure in these processes, and print JSON")
     arguments = parser.parse_args()
     if min(arguments.sizes) < 1000 or min(arguments.ranks + arguments.threads) < 1:
         parser.error("sizes must be at least 1,000, and ranks and threads at least 1")
     if not arguments.here:
-        combinations = product(arguments.sizes, arguments.ranks, arguments.threads)
+        combinations = product(
+            arguments.sizes, arguments.ranks, arguments.threads, [arguments.backward]
+        )
         return show([in_fresh_processes(arguments.case, *each) for each in combinations])
     from mpi4py import MPI
 
     for size in arguments.sizes:
-        figures = measure(arguments.case, size)
+        figures = (measure_backward if arguments.backward else measure)(arguments.case, size)
         if MPI.COMM_WORLD.rank == 0:
             print(json.dumps(figures))
 

@@ -210,8 +210,8 @@ class FollowedMatrix:
             lines.append(f"chosen because {solver.reason}")
         if solver.basis is not None:
             lines.append(f"the basis has {solver.basis.prolongator.modes} modes")
-        if self.unknowns is None and where is not None and solver.basis is not None:
-            lines.append("the matrix fits no Lagrange space on the mesh")
+        if self.unknowns is None and where is not None:
+            lines.append("the matrix fits no Lagrange space on the mesh; if it has one, pass that")
         return lines
 
     def _locate(self, pattern: LocalRows, block_size: int) -> None:
