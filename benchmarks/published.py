@@ -51,7 +51,7 @@ def measure(run: Run, only: list[str], warm: bool) -> Row:
     """One run's result. `warm` says that one of its kind has loaded the kernels."""
     job, case, size = run
     if job in PROGRAMS:
-        return bench.compare_program(job, case, size, only)
+        return bench.compare_program(job, case, size, only, rounds=3)
     if job == "elasticity":
         return {"rows": bench.compare_elasticity(case, size, only, warm=warm)}
     if job == "sensors":

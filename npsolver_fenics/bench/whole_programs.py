@@ -25,6 +25,8 @@ _PATIENCE = 2.5
 # A Krylov method that is this many times slower than the best on one solve gets no pilot.
 _HOPELESS = 1.5
 _TIGHTEST, _REFERENCE, _LOOSEST = 1e-12, 1e-10, 0.1
+# The keys of a row that say which solver it is of.
+_OF_OURS, _OF_PEERS = ("model", "device"), ("method", "options", "rtol", "start", "lagged")
 
 
 def compare_program(
@@ -36,6 +38,7 @@ def compare_program(
     *,
     model: Any = None,
     device: Any = None,
+    rounds: int = 1,
 ) -> Row:
     """The figures of one of `PROGRAMS` on a built-in case, with each solver in a new process.
 
@@ -43,7 +46,8 @@ def compare_program(
     last answer (`whole`), those of them in the `solver`, the peak `memory`, the mean `steps` of a
     solve and the final field's `error`. The peers are the direct solvers and the best Krylov
     method, whose tolerance makes its error `EQUAL` to ours. A direct solver that is far behind is
-    `projected` from its first steps, and has no error.
+    `projected` from its first steps, and has no error. With more `rounds`, ours and the best peer
+    run so many times, in turn, and their times are medians.
     """
     if name not in PROGRAMS:
         raise ValueError(f"the programs are {', '.join(PROGRAMS)}, not {name!r}")
@@ -64,11 +68,24 @@ def compare_program(
     peers += contest.krylov(rows["surrogate"], partial(fresh, unknowns))
     if peers and (best := best_of(peers, "whole"))["projected"]:
         best |= fresh(unknowns, {key: best[key] for key in ("method", "options")})
+    repeat_in_turn([*rows.values(), *([best] if peers else [])], partial(fresh, unknowns), rounds)
     for row in (*rows.values(), *peers):
         row["error"] = None if row["projected"] else contest.error(row)
         del row["fields"]
     size = {"unknowns": contest.program.part.unknowns, "program_steps": contest.program.steps}
     return {"program": name, **size, **rows, "peers": peers}
+
+
+def repeat_in_turn(rows: list[Row], fresh: Callable[[Row], Row], rounds: int) -> None:
+    """Replace the rows' times by medians. In turns, a machine's slow spells hit all alike."""
+    choices = [
+        {key: row[key] for key in (_OF_PEERS if "options" in row else _OF_OURS) if key in row}
+        for row in rows
+    ]
+    later = [[fresh(choice) for choice in choices] for _ in range(rounds - 1)]
+    for row, *others in zip(rows, *later, strict=True):
+        for key in ("whole", "solver"):
+            row[key] = float(np.median([each[key] for each in (row, *others)]))
 
 
 class _Contest:
@@ -184,4 +201,4 @@ class _Contest:
 
 
 def _choice_of(row: Row) -> Row:
-    return {key: row[key] for key in ("method", "options", "rtol", "start", "lagged")}
+    return {key: row[key] for key in _OF_PEERS}

@@ -92,6 +92,22 @@ def test_the_peer_of_a_program_ends_at_our_error(name, monkeypatch):
     assert "The whole program" in bench_report.text(report, {"programs": [row]})
 
 
+def test_repeated_programs_take_turns_and_give_their_median_times():
+    rows = [
+        {"model": None, "method": "what solved it", "whole": 9.0, "solver": 8.0},
+        {"method": "LU", "options": {}, "whole": 1.0, "solver": 1.0},
+    ]
+    chosen = []
+
+    def fresh(choice):
+        chosen.append(choice)
+        return {"whole": 1.0 + len(chosen), "solver": 1.0 * len(chosen)}
+
+    whole_programs.repeat_in_turn(rows, fresh, 3)
+    assert chosen == 2 * [{"model": None}, {"method": "LU", "options": {}}]
+    assert [(row["whole"], row["solver"]) for row in rows] == [(4, 3), (3, 2)]
+
+
 def test_a_program_starts_with_neither_torch_nor_our_solver_loaded():
     loaded = "'torch' in sys.modules, 'npsolver_fenics.multilevel' in sys.modules"
     done = run_python("-c", f"import sys, npsolver_fenics.bench.program_run; print({loaded})")
