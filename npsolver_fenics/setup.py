@@ -120,7 +120,15 @@ class Setup:
     def _solver(
         self, matrix: _Matrix, once: bool = False, brief: bool = False
     ) -> tuple[Solver, bool]:
-        """The solver, and whether a basis has been made or a contraction measured for it."""
+        """The solver, and whether a basis has been made or a contraction measured for it.
+
+        A trial costs about as much as a solve. So where the matrix is like the last one that had a
+        trial, it gets the same kind of preconditioner, and its contraction is inferred.
+
+        Args:
+            once: Whether the matrix is a row of a batch, and not the problem's own.
+            brief: As for `solver_for`.
+        """
         known, system = self._reference, matrix.system
         # The network pays only over many solves, and a matrix that has changed may change again.
         for_passes = not once and self._maker is not None and self._maker.for_passes

@@ -233,9 +233,8 @@ def orthonormalising(
 ) -> np.ndarray:
     """(count, k, k) factors that make (n, k) vectors orthogonal under each group's CSR weights.
 
-    The first `count` groups are asked for. The factors come from
-    Gram-Schmidt, and give each vector the mean square 1 / k. One that depends on those before it,
-    to six digits, becomes zero.
+    The first `count` groups are asked for. The factors come from Gram-Schmidt, and give each vector
+    the mean square 1 / k. One that depends on those before it, to six digits, becomes zero.
     """
     k = vectors.shape[1]
     grams, members, factors = np.zeros((count, k, k)), np.zeros(count), np.zeros((count, k, k))

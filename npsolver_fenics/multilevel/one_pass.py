@@ -2,7 +2,8 @@
 
     u = u₀ + Φ (ΦᵀAΦ)⁻¹ Φᵀ (b − A u₀), then a few Chebyshev steps,
 
-and a further pass does the same to the residual that is left.
+and a further pass does the same to the residual that is left. Unless the modes are round bumps, the
+level of each connected piece is solved for before the passes, and again after them.
 """
 
 import copy
@@ -18,7 +19,7 @@ from npsolver_fenics.multilevel.solver import Solver
 
 
 class Response(NamedTuple):
-    """A block of predictions, and the error indicator of each: the norm of its last step."""
+    """A block of predictions, and the error indicator of each: the norm of its last steps."""
 
     u: Block
     indicator: np.ndarray
@@ -37,10 +38,11 @@ class Passes:
         """`weights` is the column that gives the indicator's norm."""
         self.solver, self.count, self._weights = solver, count, weights
         self.basis = basis = basis or solver.basis
-        self._first = self._later = self._level = None
+        self._first = self._later = None
+        # For each piece, the rise in its level that a unit of net source causes; or None.
+        self._level: np.ndarray | None = None
         if (basis is None or basis.sweeps) and solver.preconditioner.definite:
-            # Only round bumps hold a constant beside a wall. Solving for it first makes offsets
-            # harmless.
+            # Other modes miss a constant beside a wall, so an offset would add to the error.
             energy = solver.null_space.sums(solver.norms.row_sums, solver.norms.free)
             usable = ~solver.system.singular[:, None] & (energy > 0)
             self._level = usable / np.where(usable, energy, 1)

@@ -61,8 +61,7 @@ class ErrorBelow:
             variation, roughness = norms.link_squares(x)
             done &= energy <= gradient**2 * variation
         if done.any():
-            # Where a reaction outweighs diffusion, the energy no longer shows which links are
-            # short.
+            # Where a reaction outweighs diffusion, the energy does not show which links are short.
             left *= norms.stretch if norms.reaction_share >= SELECTION.nearly_mass else 1.0
             done &= left**2 * norms.link_squares(iteration.direction)[1] <= gradient**2 * roughness
         return done | exact

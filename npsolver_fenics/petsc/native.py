@@ -26,14 +26,21 @@ def has_monitor(ksp: PETSc.KSP) -> bool:
 
 def sequential_rows(A: PETSc.Mat) -> sparse.csr_array:
     """A matrix of type ``seqaij`` without a copy: for reading only, and only until A changes."""
-    starts, columns = (ctypes.POINTER(_PetscInt)() for _ in range(2))
-    values, shape = ctypes.POINTER(ctypes.c_double)(), A.getSize()
-    addresses = map(ctypes.byref, (starts, columns, values))
-    _check(_library.MatSeqAIJGetCSRAndMemType(ctypes.c_void_p(A.handle), *addresses, None))
-    if not (starts and (count := starts[shape[0]])):
-        return sparse.csr_array(shape)
-    parts = (values, count), (columns, count), (starts, shape[0] + 1)
-    return sparse.csr_array(tuple(np.ctypeslib.as_array(x, (n,)) for x, n in parts), shape)
+    addresses, shape = [ctypes.c_void_p() for _ in range(3)], A.getSize()
+    handle = ctypes.c_void_p(A.handle)
+    _check(_library.MatSeqAIJGetCSRAndMemType(handle, *map(ctypes.byref, addresses), None))
+    starts = _array_at(addresses[0], shape[0] + 1, PETSc.IntType)
+    columns = _array_at(addresses[1], starts[-1], PETSc.IntType)
+    values = _array_at(addresses[2], starts[-1], np.float64)
+    return sparse.csr_array((values, columns, starts), shape)
+
+
+def _array_at(address: ctypes.c_void_p, count: int, dtype: type) -> np.ndarray:
+    """A view of memory that PETSc owns. A matrix without entries may have none."""
+    if not (address.value and count):
+        return np.zeros(count, dtype)
+    memory = (ctypes.c_char * (int(count) * np.dtype(dtype).itemsize)).from_address(address.value)
+    return np.frombuffer(memory, dtype)
 
 
 def _check(code: int) -> None:

@@ -208,9 +208,11 @@ class Solve(Operation):
 
 def source_map(loads: Loads) -> tuple[Rows, Rows]:
     """M and its transpose, as functions of rows."""
-    return partial(_of_sources, loads, None), lambda y: operators.to_data(loads, y, [True, False])[
-        0
-    ]
+
+    def transposed(y: Tensor) -> Tensor:
+        return operators.to_data(loads, y, [True, False])[0]
+
+    return partial(_of_sources, loads, None), transposed
 
 
 def load_of_sources(loads: Loads, f: Tensor) -> Tensor:

@@ -215,6 +215,13 @@ def test_the_preconditioner_and_the_passes_are_linear_with_exact_transposes(setu
     assert apart(Mx, exact(A, x)) < 0.01
 
 
+@pytest.mark.parametrize("drift", [0.0, 0.1])
+def test_a_pass_balances_the_flows_in_and_out(setup, drift):
+    solver, b = follow(setup, A := laplacian(drift)), loads(1)
+    u = through(setup.backend, lambda r: Passes(solver, 1, solver.norms.free)(r).u, b)
+    assert (A @ u).sum() == pytest.approx(b.sum(), rel=1e-10)
+
+
 def test_passes_of_smoothing_alone_keep_an_offset_exact(setup):
     solver, u = follow(setup, A := laplacian(0, 5.0)), 1e6 + np.sin(5 * X + 3 * Y)
     passes = Passes(solver, 1, solver.norms.free)

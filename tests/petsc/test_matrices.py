@@ -321,6 +321,16 @@ def test_a_shell_matrix_with_an_assembled_one_to_precondition_with(entry):
 
 
 @every_entry
+@pytest.mark.parametrize("places", [[(100, 900)], [(100, 900), (900, 500), (500, 100)]])
+def test_entries_whose_mirror_images_are_not_stored(entry, places):
+    _, V, A, b = poisson()
+    added = sparse.csr_array((np.full(len(places), -0.5), tuple(np.transpose(places))), A.size)
+    B = petsc_matrix(MPI.COMM_WORLD, owned_rows(A) + added, A.size[0])
+    assert apart(solved(ksp := ksp_for(entry, B, V), b), by_lu(B, b)) < 1e-6
+    assert apart(solved(ksp, b, transposed=True), by_lu(B, b, transposed=True)) < 1e-6
+
+
+@every_entry
 @pytest.mark.parametrize("kind", ["baij", "sbaij", "nest", "negated", "rows scaled", "diagonal"])
 def test_other_forms_of_one_system(entry, kind):
     _, V, A, b = poisson()

@@ -34,8 +34,7 @@ class Layout:
         nodes = compact_order(graph, None if points is None else points[::count])
         sliced_ell.sort_windows(graph, nodes)
         self.order = order = (count * nodes[:, None] + np.arange(count, dtype=np.int32)).ravel()
-        # The load of a node may reach one row beyond it, be it the last owned one or the last
-        # ghost.
+        # Loading a node may read one row beyond it, after the last owned node or the last ghost.
         self.pattern, self.length = pattern, count * padded(len(nodes) + (count > 1))
         self.pool, self._halo, n = Pool(), None, pattern.size
         self.places = np.arange(self.length - n, self.length + len(pattern.ghosts), dtype=np.uint32)
